@@ -1,0 +1,71 @@
+//! The requests of a run, and the reply that each must get.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::Options;
+use super::check::Check;
+use crate::identity::{self, CLIENT_ID, OWNER_LEN};
+use crate::payload::{self, KIB, MIB};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Shape {
+    /// A GET with a reply of 1 KiB.
+    Get,
+    /// A POST of 2 KiB with a reply of 1 KiB.
+    Graphql,
+    /// A GET with a reply of 1 MiB.
+    Large,
+}
+
+pub struct Script {
+    pub address: SocketAddr,
+    pub employers: Vec<String>,
+    request: Vec<u8>,
+    employer_at: usize,
+    /// What must follow the employer in `x-seen`.
+    seen_tail: String,
+    reply_length: usize,
+}
+
+impl Script {
+    pub fn new(options: &Options) -> Self {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, options.port));
+        let (target, body, reply_length) = match options.shape {
+            Shape::Get => ("GET /ads/v1/campaigns", Vec::new(), KIB),
+            Shape::Graphql => ("POST /graphql", payload::query(), KIB),
+            Shape::Large => ("GET /ads/v1/reports/1", Vec::new(), MIB),
+        };
+        let mut head =
+            format!("{target} HTTP/1.1\r\nHost: {address}\r\nUser-Agent: rig/1\r\nAccept: */*\r\n");
+        if !body.is_empty() {
+            head += &format!("Content-Type: application/json\r\nContent-Length: {}\r\n", body.len());
+        }
+        if let Some(token) = &options.token {
+            head += &format!("Authorization: Bearer {token}\r\nindeed-client-id: {CLIENT_ID}\r\n");
+        }
+        head += "Broker-Employer: ";
+        // Neighbours belong to different grants, so that their first exchanges can run side by side.
+        let employer = |turn| identity::employer(turn % options.grants, turn / options.grants);
+        Self {
+            address,
+            employers: (0..options.employers).map(employer).collect(),
+            request: [head.as_bytes(), &[b'0'; OWNER_LEN], b"\r\n\r\n", &body].concat(),
+            employer_at: head.len(),
+            seen_tail: format!(" {} {}", options.protocol, body.len()),
+            reply_length,
+        }
+    }
+
+    /// Puts the request of this turn in `request`, and gives the check for its reply.
+    pub fn call(&self, turn: usize, request: &mut Vec<u8>) -> Check<'_> {
+        let employer = &self.employers[turn % self.employers.len()];
+        request.clone_from(&self.request);
+        request[self.employer_at..][..OWNER_LEN].copy_from_slice(employer.as_bytes());
+        Check::new(employer, &self.seen_tail, self.reply_length)
+    }
+
+    /// A buffer to read replies into.
+    pub fn buffer(&self) -> Vec<u8> {
+        vec![0; self.reply_length.clamp(8 * KIB, 128 * KIB)]
+    }
+}
