@@ -1,0 +1,14 @@
+"""What a proxy is asked to do, in terms that hold for all of them."""
+
+from dataclasses import dataclass
+
+from ..rig import Protocol
+
+
+@dataclass(frozen=True)
+class Setup:
+    protocol: Protocol = "h2"
+    workers: int = 1
+    access_log: bool = False
+    # Lets a peer use buffers that suit replies of 1 MiB. The broker keeps its defaults.
+    large_replies: bool = False
