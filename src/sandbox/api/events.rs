@@ -1,0 +1,56 @@
+//! A stream of server-sent events: one at once, then one each `interval_ms`, up to `count` or for ever.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::body::Body;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, StatusCode};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{ApiCall, Gauge, whose};
+use crate::sandbox::clock::machine_ms;
+use crate::sandbox::reply::{Content, Reply};
+
+pub(super) const PATH: &str = "/sse/notifications/message-update";
+
+#[derive(Deserialize)]
+struct Pace {
+    interval_ms: Option<u32>,
+    count: Option<u64>,
+}
+
+pub(super) fn stream(call: &ApiCall) -> Reply {
+    let Some(bearer) = call.bearer() else {
+        return Reply::error(StatusCode::UNAUTHORIZED, "invalid_token", call.token_problem());
+    };
+    let Ok(pace) = serde_urlencoded::from_str::<Pace>(call.head.uri.query().unwrap_or("")) else {
+        return Reply::error(
+            StatusCode::BAD_REQUEST,
+            "invalid_request",
+            "interval_ms and count are whole numbers.",
+        );
+    };
+    let interval = Duration::from_millis(pace.interval_ms.unwrap_or(1000).into());
+    let open = Gauge::raise(&call.world, |counters| &mut counters.open_streams);
+    let events =
+        futures_util::stream::unfold((1, whose(bearer), open), move |(id, whose, open)| async move {
+            if pace.count.is_some_and(|count| id > count) {
+                return None;
+            }
+            if id > 1 {
+                tokio::time::sleep(interval).await;
+            }
+            let data = json!({ "sent_ms": machine_ms(), "sandbox": whose });
+            let event = format!("id: {id}\nevent: message-update\ndata: {data}\n\n");
+            Some((Ok::<_, Infallible>(event), (id + 1, whose, open)))
+        });
+    Reply {
+        status: StatusCode::OK,
+        headers: HeaderMap::new(),
+        content: Content::Stream(Body::from_stream(events)),
+    }
+    .header(CONTENT_TYPE, "text/event-stream")
+    .header(CACHE_CONTROL, "no-store")
+}

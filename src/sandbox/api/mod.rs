@@ -1,0 +1,183 @@
+//! The APIs' front door: judges the token, records the call, applies its fault and picks the API.
+
+mod ads;
+mod document;
+mod events;
+mod graphql;
+mod lexer;
+mod listings;
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::WWW_AUTHENTICATE;
+use http::request::Parts;
+use http::{HeaderName, Method, StatusCode, Version};
+use serde_json::{Value, json};
+
+pub(super) use self::listings::Listings;
+use super::clock::machine_ms;
+use super::faults::{Armed, Endpoint, Subject};
+use super::inject;
+use super::ledger::{Bearer, Validity};
+use super::listen::Connection;
+use super::record::{Call, Counters, clip};
+use super::reply::{Reply, header};
+use super::world::World;
+
+const MAX_BODY_BYTES: usize = 64 << 20;
+
+/// A request, with its token as judged on arrival.
+struct ApiCall {
+    world: Arc<World>,
+    head: Parts,
+    body: Bytes,
+    validity: Validity,
+    /// Known for a token that has ended, too.
+    holder: Option<Arc<Bearer>>,
+}
+
+impl ApiCall {
+    fn bearer(&self) -> Option<&Bearer> {
+        self.holder.as_deref().filter(|_| self.validity == Validity::Valid)
+    }
+
+    fn token_problem(&self) -> &'static str {
+        match self.validity {
+            Validity::Expired => "The access token has expired.",
+            Validity::Revoked => "The access token was revoked.",
+            Validity::Missing => "The request has no access token.",
+            Validity::Valid | Validity::Unknown => "The access token is not known.",
+        }
+    }
+}
+
+pub(super) async fn handle(
+    State(world): State<Arc<World>>,
+    Extension(connection): Extension<Connection>,
+    request: Request,
+) -> Response {
+    let _in_flight = Gauge::raise(&world, |counters| &mut counters.api_calls_in_flight);
+    let (head, body) = request.into_parts();
+    let (validity, holder) = world.state().authenticate(&head.headers, world.clock.now_ms());
+    let mut call = ApiCall { world: world.clone(), head, body: Bytes::new(), validity, holder };
+    let (seq, fault) = arrive(&call);
+
+    let response = match axum::body::to_bytes(body, MAX_BODY_BYTES).await {
+        Ok(body) => {
+            call.body = body;
+            inject::around(fault, &connection, move || route(&call)).await
+        }
+        Err(_) => {
+            Reply::error(StatusCode::PAYLOAD_TOO_LARGE, "bad_body", "The body is too large or broke off.")
+                .into_response()
+        }
+    };
+    world.state().record.calls.update(seq, |entry| entry.status = Some(response.status().as_u16()));
+    response
+}
+
+/// Records the call and finds its fault.
+fn arrive(call: &ApiCall) -> (u64, Option<Armed>) {
+    let (head, holder) = (&call.head, call.holder.as_deref());
+    let (user, employer) = (holder.and_then(|h| h.user.as_deref()), holder.and_then(Bearer::employer_id));
+    let path = head.uri.path();
+    let mut state = call.world.state();
+    let fault =
+        state.faults.take(&Subject { endpoint: Endpoint::Api, path, user, employer, grant_type: None });
+
+    let counters = &mut state.record.counters;
+    counters.api_calls += 1;
+    match call.validity {
+        Validity::Valid => {}
+        Validity::Expired => counters.expired_token_calls += 1,
+        Validity::Revoked => counters.revoked_token_calls += 1,
+        Validity::Unknown | Validity::Missing => counters.unknown_token_calls += 1,
+    }
+    let seq = state.record.calls.push(Call {
+        received_ms: machine_ms(),
+        method: clip(head.method.as_str()),
+        path: clip(path),
+        http2: head.version == Version::HTTP_2,
+        status: None,
+        token: call.validity,
+        expired: call.validity == Validity::Expired,
+        client: holder.map(|holder| holder.client.clone()),
+        user: user.map(String::from),
+        employer: employer.map(String::from),
+        expect: header(&head.headers, "x-test-expect").map(clip),
+        fault: fault.as_ref().map(|armed| armed.id),
+        user_agent: header(&head.headers, "user-agent").map(clip),
+    });
+    (seq, fault)
+}
+
+fn route(call: &ApiCall) -> Reply {
+    let mut reply = throttled(call).unwrap_or_else(|| match (&call.head.method, call.head.uri.path()) {
+        (&Method::POST, "/graphql") => graphql::answer(call),
+        (&Method::GET | &Method::HEAD, ads::CAMPAIGNS) => ads::list(call),
+        (&Method::POST, ads::CAMPAIGNS) => ads::create(call),
+        (&Method::GET, events::PATH) => events::stream(call),
+        (_, "/graphql" | ads::CAMPAIGNS | events::PATH) => Reply::error(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            "This path takes another method.",
+        ),
+        _ => {
+            call.world.state().record.counters.not_found += 1;
+            let why =
+                format!("This is the sandbox's api_url. Sign-in and keys are at {}.", call.world.auth_url);
+            Reply::error(StatusCode::NOT_FOUND, "not_found", &why)
+        }
+    });
+    if reply.status == StatusCode::UNAUTHORIZED {
+        reply = reply.header(WWW_AUTHENTICATE, r#"Bearer error="invalid_token""#);
+    }
+    if let Some(bearer) = call.bearer() {
+        for (name, value) in
+            [("sandbox-employer", bearer.employer_id()), ("sandbox-user", bearer.user.as_deref())]
+        {
+            if let Some(value) = value {
+                reply = reply.header(HeaderName::from_static(name), value);
+            }
+        }
+    }
+    reply
+}
+
+fn throttled(call: &ApiCall) -> Option<Reply> {
+    let client = &call.bearer()?.client;
+    let state = &mut *call.world.state();
+    let admitted = state.api_throttle.admit(client, state.switches.api_rate_limit, call.world.clock.now_ms());
+    (!admitted).then(|| {
+        Reply::error(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", "Slow down.")
+            .retry_after(state.switches.retry_after)
+    })
+}
+
+/// Whose token was used. Every successful reply carries this.
+fn whose(bearer: &Bearer) -> Value {
+    json!({ "employer": bearer.employer_id(), "sub": bearer.user, "client": bearer.client })
+}
+
+/// Adds one to a counter for as long as it lives.
+struct Gauge {
+    world: Arc<World>,
+    counter: fn(&mut Counters) -> &mut u64,
+}
+
+impl Gauge {
+    fn raise(world: &Arc<World>, counter: fn(&mut Counters) -> &mut u64) -> Self {
+        *counter(&mut world.state().record.counters) += 1;
+        Self { world: world.clone(), counter }
+    }
+}
+
+impl Drop for Gauge {
+    fn drop(&mut self) {
+        *(self.counter)(&mut self.world.state().record.counters) -= 1;
+    }
+}

@@ -1,0 +1,194 @@
+//! The faults that a test can ask for, and the queue that matches them to requests.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use tokio_util::sync::CancellationToken;
+
+const MAX_PAD_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Endpoint {
+    Token,
+    Keys,
+    Userinfo,
+    Appinfo,
+    Api,
+}
+
+/// Before or after the request is processed.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Phase {
+    Before,
+    After,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum IdTokenFlaw {
+    BadSignature,
+    WrongAudience,
+    WrongIssuer,
+    Expired,
+    AlgNone,
+    Hs256,
+    WrongNonce,
+}
+
+/// A reply given in place of processing.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Canned {
+    pub(super) status: u16,
+    #[serde(default)]
+    pub(super) headers: BTreeMap<String, String>,
+    /// A string is sent as it is, anything else as JSON.
+    pub(super) body: Option<Value>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Fault {
+    on: Endpoint,
+    user: Option<String>,
+    employer: Option<String>,
+    grant_type: Option<String>,
+    path: Option<String>,
+    /// `None` lasts until cleared.
+    times: Option<u64>,
+
+    #[serde(default)]
+    pub(super) delay_before_ms: u32,
+    #[serde(default)]
+    pub(super) delay_after_ms: u32,
+    pub(super) hang: Option<Phase>,
+    pub(super) drop: Option<Phase>,
+    pub(super) respond: Option<Canned>,
+    #[serde(default)]
+    pub(super) set: Map<String, Value>,
+    #[serde(default)]
+    pub(super) remove: Vec<String>,
+    #[serde(default)]
+    pub(super) pad_bytes: usize,
+    pub(super) id_token: Option<IdTokenFlaw>,
+    #[serde(default)]
+    pub(super) gzip: bool,
+    #[serde(default)]
+    pub(super) chunked: bool,
+}
+
+impl Fault {
+    pub(super) fn skips_processing(&self) -> bool {
+        self.respond.is_some() || self.drop == Some(Phase::Before)
+    }
+
+    /// Rotating behind such a reply would lose the grant through no fault of the client's.
+    pub(super) fn hides_refresh_token(&self) -> bool {
+        self.set.contains_key("refresh_token") || self.remove.iter().any(|field| field == "refresh_token")
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        if self.times == Some(0) {
+            return Err("times: must be at least 1; leave it out for a fault that lasts until cleared".into());
+        }
+        if self.pad_bytes > MAX_PAD_BYTES {
+            return Err(format!("pad_bytes: at most {MAX_PAD_BYTES}"));
+        }
+        if self.on != Endpoint::Token && (self.id_token.is_some() || self.grant_type.is_some()) {
+            return Err("id_token and grant_type apply only to the token endpoint".into());
+        }
+        let Some(canned) = &self.respond else { return Ok(()) };
+        if !(200..=599).contains(&canned.status) {
+            return Err("respond.status: must be from 200 to 599".into());
+        }
+        for (name, value) in &canned.headers {
+            if HeaderName::try_from(name).is_err() || HeaderValue::try_from(value).is_err() {
+                return Err(format!("respond.headers: {name:?} is not a valid header"));
+            }
+        }
+        Ok(())
+    }
+
+    fn matches(&self, subject: &Subject) -> bool {
+        let agrees = |wanted: &Option<String>, actual| wanted.is_none() || wanted.as_deref() == actual;
+        self.on == subject.endpoint
+            && agrees(&self.user, subject.user)
+            && agrees(&self.employer, subject.employer)
+            && agrees(&self.grant_type, subject.grant_type)
+            && self.path.as_ref().is_none_or(|prefix| subject.path.starts_with(prefix))
+    }
+}
+
+/// What a fault can be matched on.
+pub(super) struct Subject<'a> {
+    pub(super) endpoint: Endpoint,
+    pub(super) path: &'a str,
+    pub(super) user: Option<&'a str>,
+    pub(super) employer: Option<&'a str>,
+    pub(super) grant_type: Option<&'a str>,
+}
+
+/// A fault that has met its request.
+pub(super) struct Armed {
+    pub(super) id: u64,
+    pub(super) fault: Arc<Fault>,
+    /// Taken with the fault, so that a release cannot slip in before the request starts to wait.
+    pub(super) release: CancellationToken,
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Queued {
+    id: u64,
+    used: u64,
+    #[serde(flatten)]
+    fault: Arc<Fault>,
+}
+
+#[derive(Default)]
+pub(super) struct Faults {
+    queue: Vec<Queued>,
+    last_id: u64,
+    release: CancellationToken,
+}
+
+impl Faults {
+    pub(super) fn add(&mut self, fault: Fault) -> Result<u64, String> {
+        fault.validate()?;
+        self.last_id += 1;
+        self.queue.push(Queued { id: self.last_id, used: 0, fault: fault.into() });
+        Ok(self.last_id)
+    }
+
+    pub(super) fn queued(&self) -> &[Queued] {
+        &self.queue
+    }
+
+    pub(super) fn remove(&mut self, id: u64) {
+        self.queue.retain(|queued| queued.id != id);
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.queue.clear();
+    }
+
+    /// Lets every request that hangs now go on.
+    pub(super) fn release(&mut self) {
+        std::mem::take(&mut self.release).cancel();
+    }
+
+    /// Uses the oldest fault that matches.
+    pub(super) fn take(&mut self, subject: &Subject) -> Option<Armed> {
+        let queued = self.queue.iter_mut().find(|queued| queued.fault.matches(subject))?;
+        queued.used += 1;
+        let armed = Armed { id: queued.id, fault: queued.fault.clone(), release: self.release.clone() };
+        if queued.fault.times == Some(queued.used) {
+            self.remove(armed.id);
+        }
+        Some(armed)
+    }
+}

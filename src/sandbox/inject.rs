@@ -1,0 +1,101 @@
+//! Plays a fault out around the processing of one request.
+
+use std::convert::Infallible;
+use std::io::Write;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use flate2::write::GzEncoder;
+use http::header::CONTENT_ENCODING;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde_json::Value;
+
+use super::faults::{Armed, Canned, Fault, Phase};
+use super::listen::Connection;
+use super::reply::{Content, Reply};
+
+pub(super) async fn around(
+    armed: Option<Armed>,
+    connection: &Connection,
+    process: impl FnOnce() -> Reply + Send + 'static,
+) -> Response {
+    let Some(armed) = armed else { return process().into_response() };
+
+    interrupt(&armed, Phase::Before, connection).await;
+    // A task of its own, because a slow server carries on after its client has given up.
+    let fault = armed.fault.clone();
+    let processed = tokio::spawn(async move {
+        pause(fault.delay_before_ms).await;
+        fault.respond.as_ref().map_or_else(process, canned)
+    });
+    let Ok(mut reply) = processed.await else { return StatusCode::INTERNAL_SERVER_ERROR.into_response() };
+    pause(armed.fault.delay_after_ms).await;
+    interrupt(&armed, Phase::After, connection).await;
+
+    patch(&mut reply, &armed.fault);
+    if matches!(reply.content, Content::Stream(_)) {
+        return reply.into_response();
+    }
+    encode(reply.into_response(), &armed.fault).await
+}
+
+async fn pause(millis: u32) {
+    if millis > 0 {
+        tokio::time::sleep(Duration::from_millis(millis.into())).await;
+    }
+}
+
+async fn interrupt(armed: &Armed, phase: Phase, connection: &Connection) {
+    if armed.fault.hang == Some(phase) {
+        armed.release.cancelled().await;
+    }
+    if armed.fault.drop == Some(phase) {
+        connection.close();
+        // Closing the connection drops this future.
+        std::future::pending::<()>().await;
+    }
+}
+
+fn canned(canned: &Canned) -> Reply {
+    let content = match &canned.body {
+        None => Content::Text(String::new()),
+        Some(Value::String(text)) => Content::Text(text.clone()),
+        Some(value) => Content::Json(value.clone()),
+    };
+    let headers: HeaderMap = (canned.headers.iter())
+        .filter_map(|(name, value)| {
+            Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?))
+        })
+        .collect();
+    Reply { status: StatusCode::from_u16(canned.status).unwrap_or_default(), headers, content }
+}
+
+fn patch(reply: &mut Reply, fault: &Fault) {
+    let Content::Json(Value::Object(fields)) = &mut reply.content else { return };
+    if reply.status.is_success() && !fields.contains_key("error") {
+        fields.extend(fault.set.clone());
+        fields.retain(|name, _| !fault.remove.contains(name));
+    }
+    if fault.pad_bytes > 0 {
+        fields.insert("padding".into(), "x".repeat(fault.pad_bytes).into());
+    }
+}
+
+async fn encode(response: Response, fault: &Fault) -> Response {
+    let (mut head, body) = response.into_parts();
+    let mut bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+    if fault.gzip {
+        let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        if let Ok(packed) = encoder.write_all(&bytes).and_then(|()| encoder.finish()) {
+            bytes = packed.into();
+            head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+    }
+    if !fault.chunked {
+        return Response::from_parts(head, bytes.into());
+    }
+    let first = bytes.split_to(bytes.len() / 2);
+    let halves = futures_util::stream::iter([first, bytes].map(Ok::<_, Infallible>));
+    Response::from_parts(head, Body::from_stream(halves))
+}

@@ -1,0 +1,226 @@
+//! What the sandbox has seen: counters, the latest exchanges and API calls, and the secrets it issued.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::ledger::{GrantId, Validity};
+
+const MAX_ENTRIES: usize = 200_000;
+const MAX_SECRET_BYTES: usize = 256 << 20;
+const MAX_TEXT_CHARS: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Record {
+    pub(super) counters: Counters,
+    pub(super) exchanges: Log<Exchange>,
+    pub(super) calls: Log<Call>,
+    pub(super) secrets: Secrets,
+    in_flight_by_grant: HashMap<GrantId, u64>,
+}
+
+impl Record {
+    pub(super) fn exchange_began(&mut self, grant: Option<GrantId>) {
+        let counters = &mut self.counters;
+        counters.exchanges_in_flight += 1;
+        counters.peak_concurrent_exchanges =
+            counters.peak_concurrent_exchanges.max(counters.exchanges_in_flight);
+        if let Some(grant) = grant {
+            let in_flight = self.in_flight_by_grant.entry(grant).or_default();
+            *in_flight += 1;
+            counters.peak_concurrent_per_grant = counters.peak_concurrent_per_grant.max(*in_flight);
+        }
+    }
+
+    pub(super) fn exchange_ended(&mut self, grant: Option<GrantId>) {
+        self.counters.exchanges_in_flight -= 1;
+        if let Some(in_flight) = grant.and_then(|grant| self.in_flight_by_grant.get_mut(&grant)) {
+            *in_flight -= 1;
+        }
+    }
+
+    /// Forgets the past. The secrets and the counts of what is still under way stay.
+    pub(super) fn reset(&mut self) {
+        let Counters { exchanges_in_flight, api_calls_in_flight, open_streams, .. } = self.counters;
+        self.counters =
+            Counters { exchanges_in_flight, api_calls_in_flight, open_streams, ..Counters::default() };
+        self.exchanges.clear();
+        self.calls.clear();
+    }
+}
+
+#[derive(Clone, Default, Serialize)]
+pub(super) struct Counters {
+    pub(super) exchanges: u64,
+    pub(super) exchanges_by_grant_type: BTreeMap<&'static str, u64>,
+    pub(super) exchanges_by_outcome: BTreeMap<Outcome, u64>,
+    exchanges_in_flight: u64,
+    peak_concurrent_exchanges: u64,
+    peak_concurrent_per_grant: u64,
+    pub(super) rotations: u64,
+    pub(super) spent_token_reuses: u64,
+    pub(super) api_calls: u64,
+    pub(super) api_calls_in_flight: u64,
+    pub(super) expired_token_calls: u64,
+    pub(super) revoked_token_calls: u64,
+    pub(super) unknown_token_calls: u64,
+    pub(super) mutations: u64,
+    pub(super) campaigns_created: u64,
+    pub(super) open_streams: u64,
+    pub(super) key_set_fetches: u64,
+    pub(super) userinfo_calls: u64,
+    pub(super) appinfo_calls: u64,
+    pub(super) not_found: u64,
+    pub(super) api_connections: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Outcome {
+    Pending,
+    Ok,
+    BadRequest,
+    WrongSecret,
+    BadCode,
+    DeadRefreshToken,
+    DeniedEmployer,
+    RateLimited,
+    /// A fault took the place of processing.
+    Fault,
+    /// The client left while a fault held the request unprocessed.
+    Abandoned,
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Exchange {
+    pub(super) received_ms: i64,
+    /// `None` until the reply leaves, and for good if it never does.
+    pub(super) answered_ms: Option<i64>,
+    pub(super) status: Option<u16>,
+    pub(super) grant_type: &'static str,
+    pub(super) client: Option<String>,
+    pub(super) basic_auth: bool,
+    pub(super) grant: Option<GrantId>,
+    pub(super) user: Option<String>,
+    pub(super) employer: Option<String>,
+    pub(super) outcome: Outcome,
+    pub(super) sent_refresh_token: Option<String>,
+    pub(super) new_refresh_token: Option<String>,
+    pub(super) reused_spent_token: bool,
+    pub(super) fault: Option<u64>,
+    pub(super) reply_dropped: bool,
+    pub(super) user_agent: Option<String>,
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Call {
+    pub(super) received_ms: i64,
+    pub(super) method: String,
+    pub(super) path: String,
+    pub(super) http2: bool,
+    pub(super) status: Option<u16>,
+    pub(super) token: Validity,
+    pub(super) expired: bool,
+    pub(super) client: Option<String>,
+    pub(super) user: Option<String>,
+    pub(super) employer: Option<String>,
+    pub(super) expect: Option<String>,
+    pub(super) fault: Option<u64>,
+    pub(super) user_agent: Option<String>,
+}
+
+/// Bounds the text that a request can put in the record.
+pub(super) fn clip(text: &str) -> String {
+    text.chars().take(MAX_TEXT_CHARS).collect()
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Numbered<T> {
+    seq: u64,
+    #[serde(flatten)]
+    entry: T,
+}
+
+#[derive(Serialize)]
+pub(super) struct Page<T> {
+    items: Vec<T>,
+    /// How many of the wanted items were pushed out by newer ones.
+    lost: u64,
+}
+
+/// The newest entries, numbered from 1.
+pub(super) struct Log<T> {
+    entries: VecDeque<Numbered<T>>,
+    last_seq: u64,
+    cleared_seq: u64,
+}
+
+impl<T> Default for Log<T> {
+    fn default() -> Self {
+        Self { entries: VecDeque::new(), last_seq: 0, cleared_seq: 0 }
+    }
+}
+
+impl<T: Clone> Log<T> {
+    pub(super) fn push(&mut self, entry: T) -> u64 {
+        if self.entries.len() == MAX_ENTRIES {
+            self.entries.pop_front();
+        }
+        self.last_seq += 1;
+        self.entries.push_back(Numbered { seq: self.last_seq, entry });
+        self.last_seq
+    }
+
+    pub(super) fn update(&mut self, seq: u64, change: impl FnOnce(&mut T)) {
+        let place = seq.checked_sub(self.gone() + 1);
+        if let Some(numbered) = place.and_then(|place| self.entries.get_mut(place as usize)) {
+            change(&mut numbered.entry);
+        }
+    }
+
+    pub(super) fn after(&self, seq: u64) -> Page<Numbered<T>> {
+        let items = self.entries.iter().skip(seq.saturating_sub(self.gone()) as usize).cloned().collect();
+        Page { items, lost: self.gone().saturating_sub(seq.max(self.cleared_seq)) }
+    }
+
+    fn gone(&self) -> u64 {
+        self.last_seq - self.entries.len() as u64
+    }
+
+    fn clear(&mut self) {
+        self.entries.clear();
+        self.cleared_seq = self.last_seq;
+    }
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Secret {
+    kind: &'static str,
+    value: Arc<str>,
+}
+
+#[derive(Default)]
+pub(super) struct Secrets {
+    items: VecDeque<Secret>,
+    bytes: usize,
+    lost: u64,
+}
+
+impl Secrets {
+    pub(super) fn note(&mut self, kind: &'static str, value: impl Into<Arc<str>>) {
+        let value = value.into();
+        self.bytes += value.len();
+        self.items.push_back(Secret { kind, value });
+        while self.bytes > MAX_SECRET_BYTES
+            && let Some(oldest) = self.items.pop_front()
+        {
+            self.bytes -= oldest.value.len();
+            self.lost += 1;
+        }
+    }
+
+    pub(super) fn all(&self) -> Page<Secret> {
+        Page { items: self.items.iter().cloned().collect(), lost: self.lost }
+    }
+}
