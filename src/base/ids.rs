@@ -1,0 +1,93 @@
+//! The names of employers, users and grants. Each is checked once, where it enters.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! id {
+    ($(#[$doc:meta])* $name:ident, $rule:literal, $max:literal, $allowed:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(Arc<str>);
+
+        impl $name {
+            /// What a valid value looks like, for error messages.
+            pub const RULE: &'static str = $rule;
+
+            pub fn is_valid(text: &str) -> bool {
+                (1..=$max).contains(&text.len()) && text.bytes().all($allowed)
+            }
+
+            pub fn parse(text: &str) -> Option<Self> {
+                Self::is_valid(text).then(|| Self(text.into()))
+            }
+
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = &'static str;
+
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                text.parse()
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = &'static str;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                Self::parse(text).ok_or(Self::RULE)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&self.0)
+            }
+        }
+    };
+}
+
+fn is_word(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')
+}
+
+id!(
+    /// Indeed's id of an employer account.
+    EmployerId,
+    "an employer id is 1 to 128 letters, digits, '-' or '_'",
+    128,
+    is_word
+);
+id!(
+    /// The `sub` of an Indeed user. A comma is refused because clients join repeated headers with one.
+    UserId,
+    "a user id is 1 to 255 visible ASCII characters, without commas",
+    255,
+    |byte: u8| byte.is_ascii_graphic() && byte != b','
+);
+id!(
+    /// The broker's own id of a grant.
+    GrantId,
+    "a grant id is 1 to 64 letters, digits, '-' or '_'",
+    64,
+    is_word
+);
+
+impl GrantId {
+    pub fn generate() -> Self {
+        Self(format!("g_{}", super::text::hex(&super::random_bytes::<10>())).into())
+    }
+}
+
+/// An employer as Indeed lists it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Employer {
+    pub id: EmployerId,
+    pub name: String,
+}

@@ -1,0 +1,141 @@
+//! `[apps.NAME]`: Indeed client credentials with a flow and scopes.
+
+use std::sync::Arc;
+
+use super::live::{self, LiveSecret};
+use super::reader::{Parsed, Section};
+use super::{Result, values};
+use crate::base::fingerprint;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    AuthorizationCode,
+    ClientCredentials,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientAuth {
+    Body,
+    Basic,
+}
+
+/// An app's position in [`Apps`], by which other modules keep their own state for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct AppIndex(pub usize);
+
+#[derive(Debug)]
+pub struct App {
+    pub index: AppIndex,
+    pub name: String,
+    pub client_id: String,
+    /// Absent for a public client.
+    pub client_secret: Option<Arc<LiveSecret>>,
+    pub flow: Flow,
+    pub scopes: Vec<String>,
+    pub client_auth: ClientAuth,
+    pub exchanges_per_grant: usize,
+}
+
+impl App {
+    pub(super) fn read(name: &str, section: &mut Section<'_>) -> Result<Self> {
+        let client_id = section.secret("client_id", live::one_word)?;
+        let client_secret = section.secret("client_secret", live::one_line)?;
+        let flows = [
+            ("authorization_code", Flow::AuthorizationCode),
+            ("client_credentials", Flow::ClientCredentials),
+        ];
+        let flow = section.value("flow", "authorization_code", |text| values::one_of(text, &flows))?;
+        let scopes = section.list("scopes", Self::scope)?.unwrap_or_else(|| {
+            values::split_list(match flow {
+                Flow::AuthorizationCode => "email offline_access employer_access",
+                Flow::ClientCredentials => "employer_access",
+            })
+        });
+        let ways = [("body", ClientAuth::Body), ("basic", ClientAuth::Basic)];
+        let client_auth = section.value("client_auth", "body", |text| values::one_of(text, &ways))?;
+        let exchanges_per_grant = section.count("exchanges_per_grant", 1, 1..=64)?;
+        section.refuse_unknown()?;
+
+        let Some(client_id) = client_id.map(|id| id.get().expose().to_owned()) else {
+            let hint = if section.is_from_env("client_secret") {
+                " (INDEED_CLIENT_ID for the default app)"
+            } else {
+                ""
+            };
+            return Err(section.error(
+                "client_id",
+                format!("is missing; Indeed shows it with the app's credentials{hint}"),
+            ));
+        };
+        if client_secret.is_none() && (flow == Flow::ClientCredentials || client_auth == ClientAuth::Basic) {
+            let why = "is missing; the client-credentials flow and Basic authentication both need one";
+            return Err(section.error("client_secret", why));
+        }
+        let (index, name) = (AppIndex(0), name.to_owned());
+        Ok(Self { index, name, client_id, client_secret, flow, scopes, client_auth, exchanges_per_grant })
+    }
+
+    /// One scope, as RFC 6749 section 3.3 allows it.
+    pub fn scope(text: &str) -> Parsed<String> {
+        if (1..=128).contains(&text.len())
+            && text.bytes().all(|b| b.is_ascii_graphic() && !b"\"\\".contains(&b))
+        {
+            Ok(text.into())
+        } else {
+            Err("a scope is one word of visible ASCII characters".into())
+        }
+    }
+
+    /// Tells these credentials from earlier and later ones.
+    pub fn credentials_mark(&self) -> i64 {
+        let secret = self.client_secret.as_ref().map(|secret| secret.get());
+        fingerprint([self.client_id.as_str(), secret.as_deref().map_or("", |secret| secret.expose())])
+    }
+}
+
+#[derive(Debug)]
+pub struct Apps {
+    all: Vec<App>,
+    fallback: Option<AppIndex>,
+}
+
+impl Apps {
+    pub(super) fn new(mut all: Vec<App>) -> Self {
+        for (position, app) in all.iter_mut().enumerate() {
+            app.index = AppIndex(position);
+        }
+        let fallback = all.iter().find(|app| app.name == "default" || all.len() == 1).map(|app| app.index);
+        Self { all, fallback }
+    }
+
+    /// The app of that name or, with no name, `default` or the only one.
+    pub fn find(&self, name: Option<&str>) -> Option<&App> {
+        match name {
+            Some(name) => self.all.iter().find(|app| app.name == name),
+            None => self.fallback.map(|index| &self[index]),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &App> {
+        self.all.iter()
+    }
+
+    /// The apps' names, for error messages.
+    pub fn names(&self) -> String {
+        self.all.iter().map(|app| app.name.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    pub(super) fn parse(&self, name: &str) -> Parsed<AppIndex> {
+        self.find(Some(name))
+            .map(|app| app.index)
+            .ok_or_else(|| format!("must name an app: {}", self.names()))
+    }
+}
+
+impl std::ops::Index<AppIndex> for Apps {
+    type Output = App;
+
+    fn index(&self, index: AppIndex) -> &App {
+        &self.all[index.0]
+    }
+}

@@ -1,0 +1,97 @@
+//! `[callers.NAME]` and `[rate_limits.NAME]`: who may use the proxy, and how fast.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::Method;
+
+use super::live::{self, LiveSecret};
+use super::reader::{Parsed, Section};
+use super::{AppIndex, Apps, Error, Result, values};
+use crate::base::EmployerId;
+
+/// A list that is left out allows everything. An empty list allows nothing.
+#[derive(Debug)]
+pub struct Caller {
+    pub name: String,
+    pub key: Arc<LiveSecret>,
+    pub apps: Option<Vec<AppIndex>>,
+    pub employers: Option<HashSet<String>>,
+    pub methods: Option<Vec<Method>>,
+    pub paths: Option<Vec<String>>,
+}
+
+impl Caller {
+    pub(super) fn read(name: &str, section: &mut Section<'_>, apps: &Apps) -> Result<Self> {
+        let key = section.secret("key", caller_key)?;
+        let apps = section.list("apps", |name| apps.parse(name))?;
+        let employers = section.list("employers", |id| Ok(id.parse::<EmployerId>()?.to_string()))?;
+        let method =
+            |text: &str| text.to_ascii_uppercase().parse().map_err(|_| "not an HTTP method".to_owned());
+        let methods = section.list("methods", method)?;
+        let paths = section.list("paths", values::path_prefix)?;
+        section.refuse_unknown()?;
+        let key =
+            key.ok_or_else(|| section.error("key", "is missing; `indeed-broker keys generate` prints one"))?;
+        Ok(Self {
+            name: name.into(),
+            key,
+            apps,
+            employers: employers.map(HashSet::from_iter),
+            methods,
+            paths,
+        })
+    }
+}
+
+fn caller_key(value: &str) -> Parsed<()> {
+    live::one_word(value)?;
+    if value.len() < 16 { Err("must have at least 16 characters".into()) } else { Ok(()) }
+}
+
+/// A shared key would give one party another's rights.
+pub(super) fn check_distinct(callers: &[Caller], admin_token: Option<&LiveSecret>) -> Result<()> {
+    let keys: Vec<&LiveSecret> = callers.iter().map(|caller| &*caller.key).chain(admin_token).collect();
+    for (position, key) in keys.iter().enumerate() {
+        if let Some(twin) = keys[..position].iter().find(|other| other.get() == key.get()) {
+            return Err(Error(format!("{} and {} are the same; give each its own", twin.name(), key.name())));
+        }
+    }
+    Ok(())
+}
+
+#[derive(Debug)]
+pub struct RateLimit {
+    pub name: String,
+    /// Without an app, each app gets this allowance by itself.
+    pub app: Option<AppIndex>,
+    pub path: String,
+    /// The time between two calls.
+    pub interval: Duration,
+    pub burst: usize,
+    pub max_wait: Duration,
+}
+
+impl RateLimit {
+    pub(super) fn read(name: &str, section: &mut Section<'_>, apps: &Apps) -> Result<Self> {
+        let app = section.optional("app", |name| apps.parse(name))?;
+        let path = section.value("path", "/", values::path_prefix)?;
+        let per_second = section.optional("per_second", |text| {
+            let rate = text.parse::<f64>().ok().filter(|rate| (0.001..=1e6).contains(rate));
+            rate.ok_or_else(|| "must be a number from 0.001 to 1000000".into())
+        })?;
+        let burst = section.count("burst", 1, 1..=1_000_000)?;
+        let max_wait = section.value("max_wait", "2s", values::duration)?;
+        section.refuse_unknown()?;
+        let per_second = per_second.ok_or_else(|| section.error("per_second", "is missing"))?;
+        Ok(Self {
+            name: name.into(),
+            app,
+            path,
+            interval: Duration::from_secs_f64(1.0 / per_second),
+            burst,
+            max_wait,
+        })
+    }
+}

@@ -1,0 +1,31 @@
+//! `HTTPS_PROXY` and `NO_PROXY`, read once so that API calls and token calls obey the same rules.
+
+use url::Url;
+
+use super::{Env, Error, Result};
+use crate::base::Secret;
+
+/// A proxy for https destinations. Plain http only ever goes to loopback, and so never through a proxy.
+#[derive(Debug)]
+pub struct Egress {
+    /// May hold a password.
+    pub url: Secret,
+    /// The proxy's host and port, which are safe to show.
+    pub address: String,
+    pub no_proxy: String,
+}
+
+impl Egress {
+    pub(super) fn read(env: &Env) -> Result<Option<Self>> {
+        let Some(text) = env.get("HTTPS_PROXY").or_else(|| env.get("https_proxy")) else { return Ok(None) };
+        let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
+        let Some(url) = url.ok().filter(|url| url.scheme() == "http") else {
+            return Err(Error("HTTPS_PROXY must look like http://[USER:PASSWORD@]HOST:PORT".into()));
+        };
+        Ok(Some(Self {
+            address: format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(80)),
+            url: Secret::new(url),
+            no_proxy: env.get("NO_PROXY").or_else(|| env.get("no_proxy")).unwrap_or_default().into(),
+        }))
+    }
+}

@@ -1,0 +1,210 @@
+//! The tables that are plain lists of values with defaults.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use tracing::Level;
+use url::Url;
+
+use super::live::LiveSecret;
+use super::reader::{Parsed, Section};
+use super::{Result, values};
+
+#[derive(Debug)]
+pub struct Indeed {
+    pub api_url: Url,
+    pub auth_url: Url,
+    pub ca_file: Option<PathBuf>,
+    pub http2: bool,
+}
+
+impl Indeed {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        Ok(Self {
+            api_url: section.value("api_url", "https://apis.indeed.com", values::origin)?,
+            auth_url: section.value("auth_url", "https://secure.indeed.com", values::origin)?,
+            ca_file: section.path("ca_file")?,
+            http2: section.flag("http2", true)?,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Consent {
+    /// Without it, `localhost` and the consent listener's port.
+    pub public_url: Option<Url>,
+    pub return_urls: Vec<Url>,
+}
+
+impl Consent {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        Ok(Self {
+            public_url: section.optional("public_url", values::safe_url)?,
+            return_urls: section.list("return_urls", values::web_url)?.unwrap_or_default(),
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Tokens {
+    pub cache_entries: usize,
+    pub concurrency: usize,
+    pub exchange_timeout: Duration,
+    pub wait: Duration,
+    pub keep_alive: Duration,
+    pub replace_interval: Duration,
+}
+
+impl Tokens {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        let tokens = Self {
+            cache_entries: section.count("cache_entries", 100_000, 1..=10_000_000)?,
+            concurrency: section.count("concurrency", 16, 1..=1024)?,
+            exchange_timeout: section.duration("exchange_timeout", "20s")?,
+            wait: section.duration("wait", "25s")?,
+            keep_alive: section.duration("keep_alive", "7d")?,
+            replace_interval: section.duration("replace_interval", "10s")?,
+        };
+        if tokens.keep_alive > Duration::from_secs(50 * 86_400) {
+            return Err(
+                section.error("keep_alive", "must be at most 50d: a refresh token dies after 60 idle days")
+            );
+        }
+        Ok(tokens)
+    }
+}
+
+#[derive(Debug)]
+pub struct Timeouts {
+    pub connect: Duration,
+    pub first_byte: Duration,
+    pub idle: Duration,
+    pub stream_idle: Duration,
+    pub ping: Duration,
+    pub header: Duration,
+    pub keep_alive: Duration,
+}
+
+impl Timeouts {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        Ok(Self {
+            connect: section.duration("connect", "5s")?,
+            first_byte: section.duration("first_byte", "60s")?,
+            idle: section.duration("idle", "60s")?,
+            stream_idle: section.duration("stream_idle", "1h")?,
+            ping: section.duration("ping", "10s")?,
+            header: section.duration("header", "10s")?,
+            keep_alive: section.duration("keep_alive", "10m")?,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Limits {
+    pub header_size: usize,
+    pub body: usize,
+    pub connections: usize,
+    pub in_flight: usize,
+    pub token_waiters: usize,
+    pub replay_buffer: usize,
+    pub replay_memory: usize,
+    pub oauth_reply: usize,
+    pub retry_after: Duration,
+}
+
+impl Limits {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        Ok(Self {
+            header_size: section.size("header_size", "64KiB", 8192)?,
+            body: section.size("body", "100MiB", 1)?,
+            connections: section.count("connections", 10_000, 1..=1_000_000)?,
+            in_flight: section.count("in_flight", 4096, 1..=1_000_000)?,
+            token_waiters: section.count("token_waiters", 2048, 1..=1_000_000)?,
+            replay_buffer: section.size("replay_buffer", "1MiB", 0)?,
+            replay_memory: section.size("replay_memory", "32MiB", 0)?,
+            oauth_reply: section.size("oauth_reply", "4MiB", 4096)?,
+            retry_after: section.value("retry_after", "60s", values::duration)?,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Shutdown {
+    pub accept_window: Duration,
+    pub drain: Duration,
+    pub save: Duration,
+}
+
+impl Shutdown {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        Ok(Self {
+            accept_window: section.value("accept_window", "0s", values::duration)?,
+            drain: section.value("drain", "20s", values::duration)?,
+            save: section.duration("save", "5m")?,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Webhook {
+    pub url: Url,
+    pub secret: Arc<LiveSecret>,
+}
+
+impl Webhook {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Option<Self>> {
+        let url = section.optional("url", values::web_url)?;
+        let secret = section.secret("secret", |text| Self::signing_key(text).map(drop))?;
+        section.refuse_unknown()?;
+        match (url, secret) {
+            (Some(url), Some(secret)) => Ok(Some(Self { url, secret })),
+            (Some(_), None) => {
+                Err(section.error("url", "needs webhook.secret; `indeed-broker keys generate` prints one"))
+            }
+            (None, Some(_)) => Err(section.error("url", "is missing")),
+            (None, None) => Ok(None),
+        }
+    }
+
+    /// The key inside a Standard Webhooks secret: base64, with or without `whsec_` before it.
+    pub fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
+        let key = STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok();
+        key.filter(|key| (24..=64).contains(&key.len()))
+            .ok_or_else(|| "must be 24 to 64 bytes in base64".into())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Auto,
+    Json,
+    Text,
+}
+
+#[derive(Debug)]
+pub struct Log {
+    pub access: bool,
+    pub level: Level,
+    pub format: LogFormat,
+}
+
+impl Log {
+    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        let levels = [
+            ("error", Level::ERROR),
+            ("warn", Level::WARN),
+            ("info", Level::INFO),
+            ("debug", Level::DEBUG),
+            ("trace", Level::TRACE),
+        ];
+        let formats = [("auto", LogFormat::Auto), ("json", LogFormat::Json), ("text", LogFormat::Text)];
+        Ok(Self {
+            access: section.flag("access", true)?,
+            level: section.value("level", "info", |text| values::one_of(text, &levels))?,
+            format: section.value("format", "auto", |text| values::one_of(text, &formats))?,
+        })
+    }
+}

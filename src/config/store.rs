@@ -1,0 +1,130 @@
+//! `[store]`: which database holds the grants, and the keys that encrypt them.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::live::{self, LiveSecret};
+use super::reader::{Parsed, Section};
+use super::{Error, Result};
+use crate::base::{files, random_bytes, text};
+
+#[derive(Debug)]
+pub enum StoreUrl {
+    Memory,
+    Sqlite(PathBuf),
+    Postgres(Arc<LiveSecret>),
+}
+
+#[derive(Debug)]
+pub struct Store {
+    pub url: StoreUrl,
+    key: Option<Arc<LiveSecret>>,
+    default_key_path: PathBuf,
+    pub lease: Duration,
+    pub max_connections: usize,
+}
+
+impl Store {
+    pub(super) fn read(section: &mut Section<'_>, state_dir: &Path) -> Result<Self> {
+        let url = match section.secret("url", check_url)? {
+            None => StoreUrl::Sqlite(state_dir.join("store.db")),
+            Some(url) => match url.get().expose().split_once(':') {
+                Some(("memory", _)) => StoreUrl::Memory,
+                Some(("sqlite", path)) => {
+                    StoreUrl::Sqlite(section.base().join(path.strip_prefix("//").unwrap_or(path)))
+                }
+                _ => StoreUrl::Postgres(url),
+            },
+        };
+        let store = Self {
+            url,
+            key: section.secret("key", check_keys)?,
+            default_key_path: state_dir.join("store.key"),
+            lease: section.duration("lease", "10s")?,
+            max_connections: section.count("max_connections", 5, 3..=100)?,
+        };
+        section.refuse_unknown()?;
+        if store.lease < Duration::from_secs(1) {
+            return Err(section.error("lease", "must be at least 1s"));
+        }
+        if matches!(store.url, StoreUrl::Postgres(_)) && store.key.is_none() {
+            let why = "is missing. Every replica on PostgreSQL needs the same key; `indeed-broker keys generate` prints one";
+            return Err(section.error("key_file", why));
+        }
+        Ok(store)
+    }
+
+    /// The encryption keys. A new SQLite store gets a key file; an existing one never gets a new key.
+    pub fn keys(&self) -> Result<Arc<LiveSecret>> {
+        let path = &self.default_key_path;
+        match (&self.key, &self.url) {
+            (Some(key), _) => return Ok(key.clone()),
+            (None, StoreUrl::Sqlite(database)) => {
+                // In this order, because a process starting beside us makes the key before the database.
+                let has_data = database.metadata().is_ok_and(|file| file.len() > 0);
+                if !path.exists() {
+                    if has_data {
+                        return Err(Error(format!(
+                            "the store {} exists, but its key {} does not. Put the key back, or name it in \
+                             store.key_file. Nothing was changed",
+                            database.display(),
+                            path.display()
+                        )));
+                    }
+                    files::create_once(path, &format!("{}\n", Self::generate_key())).map_err(|error| {
+                        Error(format!(
+                            "cannot create {}: {error}. Set state_dir to a writable folder",
+                            path.display()
+                        ))
+                    })?;
+                }
+            }
+            (None, _) => {
+                return LiveSecret::fixed("store.key", &Self::generate_key(), check_keys).map_err(Error);
+            }
+        }
+        LiveSecret::from_file("store.key", path.clone(), check_keys).map_err(Error)
+    }
+
+    pub fn generate_key() -> String {
+        STANDARD.encode(random_bytes::<32>())
+    }
+
+    /// One base64 key of 32 bytes a line. Blank lines and `#` comments are skipped.
+    pub fn parse_keys(content: &str) -> Parsed<Vec<[u8; 32]>> {
+        let lines = content
+            .lines()
+            .map(text::trim)
+            .zip(1..)
+            .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+        let key = |(line, number): (&str, usize)| {
+            STANDARD.decode(line).ok().and_then(|bytes| bytes.try_into().ok()).ok_or_else(|| {
+                format!(
+                    "has no base64 key of 32 bytes on line {number}; `indeed-broker keys generate` prints one"
+                )
+            })
+        };
+        let keys = lines.map(key).collect::<Parsed<Vec<[u8; 32]>>>()?;
+        if keys.is_empty() { Err("holds no key".into()) } else { Ok(keys) }
+    }
+}
+
+fn check_keys(content: &str) -> Parsed<()> {
+    Store::parse_keys(content).map(drop)
+}
+
+fn check_url(value: &str) -> Parsed<()> {
+    live::one_line(value)?;
+    match value.split_once(':') {
+        Some(("memory", "")) => Ok(()),
+        Some(("sqlite", path)) if !path.is_empty() && !path.contains(":memory:") => Ok(()),
+        Some(("postgres" | "postgresql", _)) => url::Url::parse(value).map(drop).map_err(|error| {
+            format!("is not a valid URL ({error}); percent-encode any symbols in the password")
+        }),
+        _ => Err("must be \"postgres://…\", \"sqlite:PATH\" or \"memory:\"".into()),
+    }
+}
