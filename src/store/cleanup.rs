@@ -1,0 +1,61 @@
+//! Removes rows that have served their purpose. One replica in the fleet does it each round.
+
+use std::time::Duration;
+
+use super::{Result, Store};
+use crate::base::millis;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// Each statement, and how long ago its `$1` lies. A batch at a time keeps the transactions short.
+const SWEEPS: &[(&str, Duration)] = &[
+    (
+        "DELETE FROM broker_access_tokens WHERE expires_at < $1 AND (source, employer_id) IN \
+         (SELECT source, employer_id FROM broker_access_tokens WHERE expires_at < $1 LIMIT 1000)",
+        Duration::ZERO,
+    ),
+    (
+        "DELETE FROM broker_denials WHERE retry_at < $1 AND (source, employer_id) IN \
+         (SELECT source, employer_id FROM broker_denials WHERE retry_at < $1 LIMIT 1000)",
+        Duration::from_secs(3600),
+    ),
+    (
+        "DELETE FROM broker_changes WHERE seq IN (SELECT seq FROM broker_changes WHERE at < $1 ORDER BY seq LIMIT 1000)",
+        DAY,
+    ),
+    // A grant's own expired lease stays: it is the record of an interrupted exchange.
+    (
+        "DELETE FROM broker_leases WHERE expires_at < $1 \
+         AND NOT EXISTS (SELECT 1 FROM broker_grants g WHERE broker_leases.name LIKE g.id || '/%')",
+        DAY,
+    ),
+    (
+        "DELETE FROM broker_events WHERE grant_id IN \
+         (SELECT grant_id FROM broker_events WHERE kind = 'deleted' AND at < $1 LIMIT 100) \
+         AND grant_id NOT IN (SELECT id FROM broker_grants)",
+        Duration::from_secs(90 * 86_400),
+    ),
+];
+
+impl Store {
+    /// Cleans up, unless some replica did within `interval`.
+    pub async fn clean_up(&self, interval: Duration) -> Result<()> {
+        let mut tx = self.pools.write().await?;
+        let sql = "INSERT INTO broker_meta AS m (name, value) VALUES ('cleaned_at', $1) \
+                   ON CONFLICT (name) DO UPDATE SET value = $1 WHERE m.value <= $2 OR m.value > $1";
+        let our_turn = tx.run(sql, args![tx.now, tx.now - millis(interval)]).await? == 1;
+        if !tx.finish(our_turn).await? {
+            return Ok(());
+        }
+        for (sql, age) in SWEEPS {
+            loop {
+                let mut tx = self.pools.write().await?;
+                let removed = tx.run(sql, args![tx.now - millis(*age)]).await?;
+                if tx.finish(removed).await? == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
