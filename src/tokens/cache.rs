@@ -1,0 +1,139 @@
+//! The warm path: one lookup that yields the finished header value.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use http::HeaderValue;
+use moka::policy::EvictionPolicy;
+
+use super::key::{Key, KeyRef};
+use super::{Failure, Tokens};
+use crate::base::{GrantId, Moment};
+use crate::store::{AccessToken, Source, Want};
+
+pub struct Token {
+    /// `Bearer …`, marked as sensitive.
+    pub header: HeaderValue,
+    pub expires_at: Moment,
+    pub grant: Option<GrantId>,
+    pub(super) key: Key,
+    pub(super) serial: i64,
+    pub(super) replaced_at: Option<Moment>,
+    watch_at: Moment,
+    refresh_at: Moment,
+    refresh_planned: AtomicBool,
+}
+
+impl Token {
+    pub(super) fn new(key: Key, source: &Source, token: &AccessToken) -> Result<Arc<Self>, Failure> {
+        let mut header = HeaderValue::from_str(&["Bearer ", token.secret.expose()].concat())
+            .map_err(|_| Failure::unavailable("the stored access token cannot stand in a header"))?;
+        header.set_sensitive(true);
+        Ok(Arc::new(Self {
+            header,
+            expires_at: token.expires_at,
+            grant: source.grant().cloned(),
+            key,
+            serial: token.serial,
+            replaced_at: token.replaced_at,
+            watch_at: token.watch_at,
+            refresh_at: token.refresh_at,
+            refresh_planned: AtomicBool::new(false),
+        }))
+    }
+
+    /// What the call that got this token named.
+    pub fn key(&self) -> KeyRef<'_> {
+        self.key.borrowed()
+    }
+}
+
+/// Each token carries its own deadlines, so moka only bounds the size.
+pub struct Cache(moka::sync::Cache<Key, Arc<Token>, foldhash::fast::RandomState>);
+
+impl Cache {
+    pub fn new(entries: usize) -> Self {
+        // Plain LRU: the default policy may turn a new token away from a full cache.
+        let builder =
+            moka::sync::Cache::builder().max_capacity(entries as u64).eviction_policy(EvictionPolicy::lru());
+        Self(builder.build_with_hasher(foldhash::fast::RandomState::default()))
+    }
+
+    pub fn valid(&self, key: KeyRef<'_>, now: Moment) -> Option<Arc<Token>> {
+        self.0.get(&key).filter(|token| !token.expires_at.has_passed(now))
+    }
+
+    pub fn insert(&self, token: Arc<Token>) {
+        self.0.insert(token.key.clone(), token);
+    }
+
+    pub fn remove(&self, key: &Key) {
+        self.0.invalidate(key);
+    }
+
+    pub fn clear(&self) {
+        self.0.invalidate_all();
+    }
+
+    pub fn len(&self) -> u64 {
+        self.0.run_pending_tasks();
+        self.0.entry_count()
+    }
+
+    pub fn expired(&self) -> Vec<Key> {
+        let now = Moment::now();
+        self.0
+            .iter()
+            .filter(|(_, token)| token.expires_at.has_passed(now))
+            .map(|(key, _)| Key::clone(&key))
+            .collect()
+    }
+}
+
+impl Tokens {
+    /// The valid token for `key`, if it is in memory. Otherwise call [`Tokens::fetch`].
+    pub fn cached(self: &Arc<Self>, key: KeyRef<'_>, now: Moment) -> Option<Arc<Token>> {
+        let Some(token) = self.cache.valid(key, now) else {
+            self.metrics.cache_misses.inc();
+            return None;
+        };
+        self.metrics.cache_hits.inc();
+        if token.watch_at.has_passed(now) && !token.refresh_planned.load(Ordering::Relaxed) {
+            self.plan_refresh(&token);
+        }
+        Some(token)
+    }
+
+    #[cold]
+    fn plan_refresh(self: &Arc<Self>, token: &Token) {
+        if !token.refresh_planned.swap(true, Ordering::Relaxed) {
+            self.runtime.spawn(self.clone().refresh_early(token.key.clone(), token.serial, token.refresh_at));
+        }
+    }
+
+    /// Replaces the token at its time, and keeps trying for as long as it is the current, valid one.
+    async fn refresh_early(self: Arc<Self>, key: Key, serial: i64, at: Moment) {
+        let mut pause = at.remaining();
+        loop {
+            tokio::time::sleep(pause).await;
+            // Boxed, so that the many tasks that only sleep stay small.
+            match Box::pin(self.try_refresh(&key, serial)).await {
+                Err(Failure::Unavailable { retry_in, .. }) => {
+                    pause = retry_in.max(Duration::from_millis(250))
+                }
+                _ => return,
+            }
+        }
+    }
+
+    async fn try_refresh(self: &Arc<Self>, key: &Key, serial: i64) -> Result<(), Failure> {
+        let _room = self.background.acquire().await;
+        let current =
+            self.cache.valid(key.borrowed(), Moment::now()).is_some_and(|token| token.serial == serial);
+        if !current || self.stopping.is_cancelled() {
+            return Ok(());
+        }
+        self.fly(key, Want::After(serial), false).await.map(drop)
+    }
+}

@@ -1,0 +1,130 @@
+//! Turns a refresh token from another system into a grant, with one exchange.
+
+use std::sync::Arc;
+
+use super::exchange::{Exchanged, Job};
+use super::verdict::News;
+use super::{Failure, Tokens};
+use crate::base::{EmployerId, GrantId, Secret};
+use crate::config::{App, AppIndex};
+use crate::indeed::{Identity, IdentityError};
+use crate::store::{self, AccessToken, Block, Imported, Profile, Source, Want};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ImportError {
+    #[error("Indeed refused the refresh token, and nothing was stored: {0}")]
+    Refused(String),
+    #[error("the token could not be exchanged, and nothing was stored: {0}")]
+    Unavailable(Failure),
+    #[error(
+        "the import is unfinished: {why}. The token is safe in grant {grant}. Import the same token again to \
+         finish now, or the broker will by itself"
+    )]
+    Unfinished { grant: GrantId, why: String },
+}
+
+impl From<store::Error> for ImportError {
+    fn from(error: store::Error) -> Self {
+        Self::Unavailable(error.into())
+    }
+}
+
+impl Tokens {
+    /// Returns the grant, and whether this call made it. A token that was imported before is not spent again.
+    pub async fn import(
+        self: &Arc<Self>,
+        app: AppIndex,
+        token: Secret,
+        enable: Option<Vec<EmployerId>>,
+    ) -> Result<(GrantId, bool), ImportError> {
+        let tokens = self.clone();
+        let work = async move {
+            let app = &tokens.settings.apps[app];
+            // A second round finds the result of another import of this token that finished first.
+            for _ in 0..3 {
+                match tokens.store.begin_import(&app.name, &token, enable.as_deref()).await? {
+                    Imported::Already(id) => return Ok((id, false)),
+                    Imported::Pending(pending) => {
+                        if let Some(id) = tokens.finish_import(app, &pending, true).await? {
+                            return Ok((id, true));
+                        }
+                    }
+                }
+            }
+            Err(ImportError::Unavailable(Failure::unavailable("another import of this token is under way")))
+        };
+        self.protect(work).await.map_err(ImportError::Unavailable)?
+    }
+
+    /// `None` if the import is no longer pending.
+    pub(super) async fn finish_import(
+        &self,
+        app: &App,
+        pending: &GrantId,
+        urgent: bool,
+    ) -> Result<Option<GrantId>, ImportError> {
+        let unfinished = |why: String| ImportError::Unfinished { grant: pending.clone(), why };
+        let slot = self.slot(app, Source::Grant(pending.clone()), None);
+        let error = match self.exchange(app, &slot, &Job::new(Want::Any, urgent)).await {
+            Ok((Exchanged::Needless, _)) => return Ok(None),
+            Ok((Exchanged::Token(token), news)) => {
+                let profile =
+                    self.profile(app, &token, news).await.map_err(|error| unfinished(error.to_string()))?;
+                let id = self.store.finish_import(pending, &app.name, &profile).await;
+                self.catch_up().await;
+                return id.map_err(|error| unfinished(error.to_string()));
+            }
+            Ok((Exchanged::Blocked(Block::Failing { error, .. }), _)) => ImportError::Refused(error),
+            Ok((Exchanged::Blocked(block), _)) => ImportError::Refused(Failure::from(block).to_string()),
+            Err(failure) => ImportError::Unavailable(failure),
+        };
+        match (self.store.abandon_import(pending).await, error) {
+            (Ok(true), error) => Err(error),
+            (_, ImportError::Unavailable(failure)) => Err(unfinished(failure.to_string())),
+            (_, ImportError::Refused(why) | ImportError::Unfinished { why, .. }) => Err(unfinished(why)),
+        }
+    }
+
+    async fn profile(
+        &self,
+        app: &App,
+        token: &AccessToken,
+        news: Option<News>,
+    ) -> Result<Profile, IdentityError> {
+        let (id_token, scopes) = news.map_or((None, None), |news| (news.id_token, news.scopes));
+        let Identity { user, email, email_verified, employers } =
+            self.identify(app, id_token.as_ref(), &token.secret).await?;
+        // RFC 6749 section 5.1: a reply without `scope` grants what the app asks for.
+        Ok(Profile {
+            user,
+            email,
+            email_verified,
+            employers,
+            scopes: scopes.unwrap_or_else(|| app.scopes.clone()),
+        })
+    }
+
+    /// From the id_token if it verifies and lists the employers, and otherwise from userinfo.
+    pub(super) async fn identify(
+        &self,
+        app: &App,
+        id_token: Option<&Secret>,
+        access_token: &Secret,
+    ) -> Result<Identity, IdentityError> {
+        let Some(id_token) = id_token else { return self.indeed.userinfo(access_token).await };
+        match self.indeed.verify_id_token(id_token, &app.client_id, None).await {
+            Ok(identity) if identity.employers.is_some() => Ok(identity),
+            Ok(identity) => Ok(self
+                .indeed
+                .userinfo(access_token)
+                .await
+                .ok()
+                .filter(|more| more.user == identity.user)
+                .unwrap_or(identity)),
+            Err(error) => {
+                tracing::warn!(app = app.name, %error, "asking userinfo instead");
+                self.indeed.userinfo(access_token).await
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The metrics of the cache, the exchanges and the grants.
+
+use std::time::Duration;
+
+use prometheus::{Histogram, IntCounter, IntGauge, IntGaugeVec, Registry};
+
+use super::Tokens;
+use crate::base::Moment;
+use crate::config::{App, Apps};
+use crate::indeed::RefusalKind;
+use crate::store::{GrantState, Tally};
+use crate::telemetry::metrics::{counters, gauge, gauges, histograms};
+
+const OUTCOMES: [&str; 6] = ["success", "unavailable", "throttled", "bad_client", "invalid_grant", "refused"];
+
+/// The longest that a scrape waits for the store.
+const TALLY_PATIENCE: Duration = Duration::from_secs(1);
+/// Scrapes this close together share one count, unless the store changed.
+const TALLY_LIFETIME: Duration = Duration::from_secs(10);
+
+pub struct Metrics {
+    pub cache_hits: IntCounter,
+    pub cache_misses: IntCounter,
+    pub unsaved: IntGauge,
+    apps: Vec<AppMetrics>,
+    cached_tokens: IntGauge,
+    store_up: IntGauge,
+    grants: IntGaugeVec,
+    earliest_expiry: IntGaugeVec,
+    /// Until when the last count holds, and at which position in the list of changes it was made.
+    tallied: tokio::sync::Mutex<Option<(Moment, i64)>>,
+}
+
+pub struct AppMetrics {
+    pub rotations: IntCounter,
+    exchanges: [IntCounter; OUTCOMES.len()],
+    duration: Histogram,
+}
+
+impl Metrics {
+    pub fn new(registry: &Registry, apps: &Apps) -> Self {
+        let cache =
+            counters(registry, "token_cache_total", "Token lookups in memory, by result.", &["result"]);
+        let exchanges =
+            counters(registry, "token_exchanges_total", "Calls to the token endpoint.", &["app", "outcome"]);
+        let duration = histograms(
+            registry,
+            "token_exchange_duration_seconds",
+            "Time that the token endpoint took.",
+            &["app"],
+        );
+        let rotations = counters(
+            registry,
+            "refresh_token_rotations_total",
+            "Exchanges that replaced the refresh token.",
+            &["app"],
+        );
+        let for_app = |app: &App| AppMetrics {
+            rotations: rotations.with_label_values(&[&app.name]),
+            exchanges: OUTCOMES.map(|outcome| exchanges.with_label_values(&[app.name.as_str(), outcome])),
+            duration: duration.with_label_values(&[&app.name]),
+        };
+        Self {
+            cache_hits: cache.with_label_values(&["hit"]),
+            cache_misses: cache.with_label_values(&["miss"]),
+            unsaved: gauge(
+                registry,
+                "unsaved_refresh_tokens",
+                "New refresh tokens that wait in memory for the store.",
+            ),
+            apps: apps.iter().map(for_app).collect(),
+            cached_tokens: gauge(registry, "cached_tokens", "Access tokens in memory."),
+            store_up: gauge(registry, "store_up", "1 while the store answers."),
+            grants: gauges(
+                registry,
+                "grants",
+                "Grants in the store. The same on every replica.",
+                &["app", "state"],
+            ),
+            earliest_expiry: gauges(
+                registry,
+                "grant_earliest_expiry_timestamp_seconds",
+                "When the longest unused active or failing grant reaches its 60 idle days. The same on every replica.",
+                &["app"],
+            ),
+            tallied: None.into(),
+        }
+    }
+
+    pub fn of(&self, app: &App) -> &AppMetrics {
+        &self.apps[app.index.0]
+    }
+
+    fn show(&self, app: &str, tallies: &[Tally]) {
+        let of_app = || tallies.iter().filter(|tally| tally.app == app);
+        for state in GrantState::ALL {
+            let count = of_app().filter(|tally| tally.state == *state).map(|tally| tally.count).sum();
+            self.grants.with_label_values(&[app, state.as_str()]).set(count);
+        }
+        let living = of_app().filter(|tally| tally.state != GrantState::ConsentRequired);
+        match living.filter_map(|tally| tally.earliest_expiry).min() {
+            Some(ms) => self.earliest_expiry.with_label_values(&[app]).set(ms / 1000),
+            None => drop(self.earliest_expiry.remove_label_values(&[app])),
+        }
+    }
+}
+
+impl AppMetrics {
+    pub fn observe(&self, refusal: Option<RefusalKind>, took: Duration) {
+        let outcome = match refusal {
+            None => 0,
+            Some(RefusalKind::Passing { .. }) => 1,
+            Some(RefusalKind::Throttled(_)) => 2,
+            Some(RefusalKind::BadClient) => 3,
+            Some(RefusalKind::InvalidGrant) => 4,
+            Some(RefusalKind::Other) => 5,
+        };
+        self.exchanges[outcome].inc();
+        self.duration.observe(took.as_secs_f64());
+    }
+}
+
+impl Tokens {
+    /// Brings the gauges up to date for a scrape. While the store is down, the counts keep their last values.
+    pub async fn update_gauges(&self) {
+        self.metrics.cached_tokens.set(self.cache.len() as i64);
+        self.metrics.store_up.set(self.store.check_up().is_ok().into());
+        let _ = tokio::time::timeout(TALLY_PATIENCE, self.count_grants()).await;
+    }
+
+    async fn count_grants(&self) {
+        if self.store.check_up().is_err() {
+            return;
+        }
+        let mut tallied = self.metrics.tallied.lock().await;
+        let position = *self.position.lock().await;
+        if tallied.is_some_and(|(until, at)| at == position && !until.has_passed(Moment::now())) {
+            return;
+        }
+        if let Ok(tallies) = self.store.tally().await {
+            self.settings.apps.iter().for_each(|app| self.metrics.show(&app.name, &tallies));
+            *tallied = Some((Moment::now().plus(TALLY_LIFETIME), position));
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Asks Indeed, and decides what its answer means for the grant.
+//!
+//! Indeed's error codes for a denied employer, a dead grant and a wrong secret are not known. So a
+//! refusal with an employer is tried once without it, and only that second answer judges the grant.
+
+use std::time::Instant;
+
+use super::{Tokens, lifetime};
+use crate::base::{EmployerId, Moment, Secret};
+use crate::config::App;
+use crate::indeed::{Credentials, Issued, Proof, Refusal, RefusalKind, Reply};
+use crate::store::{Fault, Lease, Settlement, Slot, Verdict, Want};
+
+/// What a successful exchange tells besides its token.
+pub struct News {
+    /// The slot that the exchange was really for.
+    pub slot: Slot,
+    pub access_token: Secret,
+    pub id_token: Option<Secret>,
+    pub scopes: Option<Vec<String>>,
+    pub employers_mark: i64,
+}
+
+impl Tokens {
+    /// Also returns the kind of the refusal that decided, if one did.
+    pub(super) async fn ask(
+        &self,
+        app: &App,
+        lease: &Lease,
+        may_send: impl Fn() -> bool + Clone + Send + Sync + 'static,
+    ) -> (Settlement, Option<News>, Option<RefusalKind>) {
+        let credentials = Credentials::of(app);
+        let proof = lease.refresh_token.as_ref().map_or(Proof::ClientCredentials, Proof::RefreshToken);
+        let rotation = |reply: &Reply| {
+            reply
+                .refresh_token
+                .clone()
+                .filter(|new| lease.refresh_token.as_ref().is_some_and(|old| old != new))
+        };
+        let (mut slot, mut denial) = (lease.slot.clone(), None);
+        let (mut sent_at, mut reply) =
+            self.call(&credentials, proof, slot.employer.as_ref(), may_send.clone()).await;
+        if let (Err(refusal), Some(_), None) = (&reply.outcome, &slot.employer, rotation(&reply))
+            && refusal.kind.is_judgement()
+        {
+            (slot.employer, denial) = (None, Some(fault(refusal)));
+            (sent_at, reply) = self.call(&credentials, proof, None, may_send).await;
+        }
+
+        let rotated = rotation(&reply);
+        self.metrics.of(app).rotations.inc_by(rotated.is_some().into());
+        let (verdict, news, kind) = match reply.outcome.and_then(|issued| still_valid(issued, sent_at)) {
+            Ok(issued) => {
+                let replaced_at = if matches!(lease.want, Want::Instead(..)) {
+                    Some(Moment::now())
+                } else {
+                    lease.replaced_at
+                };
+                let token =
+                    lifetime::access_token(&issued, sent_at, replaced_at.filter(|_| denial.is_none()));
+                let Issued { access_token, id_token, scopes, .. } = issued;
+                let news =
+                    News { slot, access_token, id_token, scopes, employers_mark: lease.employers_mark };
+                let verdict = match denial {
+                    Some(fault) => Verdict::EmployerDenied(fault, token),
+                    None => Verdict::Issued(token),
+                };
+                (verdict, Some(news), None)
+            }
+            Err(refusal) => {
+                let (grant, employer) = (lease.slot.source.grant(), lease.slot.employer.as_ref());
+                tracing::warn!(
+                    app = app.name,
+                    grant = grant.map(|id| id.as_str()),
+                    employer = employer.map(EmployerId::as_str),
+                    convid = refusal.convid,
+                    error = refusal.message,
+                    "an exchange failed"
+                );
+                let kind = effective_kind(refusal.kind, grant.is_some(), rotated.is_some());
+                (judge(kind, fault(&refusal)), None, Some(kind))
+            }
+        };
+        (Settlement { verdict, rotated, credentials: credentials.mark }, news, kind)
+    }
+
+    /// One counted call to the token endpoint. A token's life is reckoned from the moment returned.
+    pub(super) async fn call(
+        &self,
+        credentials: &Credentials<'_>,
+        proof: Proof<'_>,
+        employer: Option<&EmployerId>,
+        may_send: impl Fn() -> bool + Send + Sync + 'static,
+    ) -> (Moment, Reply) {
+        let (sent_at, started) = (Moment::now(), Instant::now());
+        let reply = self.indeed.exchange(credentials, proof, employer, may_send).await;
+        let refusal = reply.outcome.as_ref().err().map(|refusal| refusal.kind);
+        self.metrics.of(credentials.app).observe(refusal, started.elapsed());
+        tracing::debug!(
+            app = credentials.app.name,
+            employer = employer.map(EmployerId::as_str),
+            ?refusal,
+            "exchange"
+        );
+        (sent_at, reply)
+    }
+}
+
+fn still_valid(issued: Issued, sent_at: Moment) -> Result<Issued, Refusal> {
+    if sent_at.plus(lifetime::usable(issued.lifetime)).has_passed(Moment::now()) {
+        let message = "the token had expired by the time that it arrived".into();
+        return Err(Refusal { kind: RefusalKind::Passing { unanswered: false }, message, convid: None });
+    }
+    Ok(issued)
+}
+
+fn fault(refusal: &Refusal) -> Fault {
+    Fault { message: refusal.message.clone(), convid: refusal.convid.clone() }
+}
+
+fn effective_kind(kind: RefusalKind, has_grant: bool, rotated: bool) -> RefusalKind {
+    match kind {
+        // A reply that brought a new refresh token did arrive, and its grant lives.
+        RefusalKind::Throttled(_) => kind,
+        _ if rotated => RefusalKind::Passing { unanswered: false },
+        // With no grant and no employer, only the client is left to be wrong.
+        _ if !has_grant && kind.is_judgement() => RefusalKind::BadClient,
+        _ => kind,
+    }
+}
+
+fn judge(kind: RefusalKind, mut fault: Fault) -> Verdict {
+    match kind {
+        RefusalKind::InvalidGrant => Verdict::Dead(fault),
+        RefusalKind::Other => Verdict::Failing(fault),
+        RefusalKind::Passing { unanswered } => Verdict::Undecided { fault, unanswered },
+        RefusalKind::Throttled(_) => Verdict::Undecided { fault, unanswered: false },
+        RefusalKind::BadClient => {
+            fault.message =
+                format!("Indeed refuses the app's client id, secret or scopes: {}", fault.message);
+            Verdict::Undecided { fault, unanswered: false }
+        }
+    }
+}
