@@ -1,0 +1,95 @@
+//! Who may call, and for what. All of it is decided before any token is looked up.
+
+use http::Method;
+
+use super::Proxy;
+use super::head::Head;
+use super::target::Target;
+use crate::tokens::KeyRef;
+use crate::web::{Code, Peer, Problem, bearer};
+
+/// Returns the caller's position in the settings, where callers are named.
+pub fn admit(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<Option<usize>, Problem> {
+    let settings = &proxy.settings;
+    // No browser reaches a Unix socket, and its clients put anything in `Host`.
+    if matches!(peer, Peer::Tcp(_)) {
+        head.provenance.check(&head.parts.uri, head.parts.version, &settings.listen.allowed_hosts)?;
+    }
+    let caller = identify(proxy, head)?;
+    // TRACE would echo the token to the caller.
+    if matches!(head.parts.method, Method::CONNECT | Method::TRACE) {
+        return Err(Problem::new(
+            Code::Forbidden,
+            "The broker does not pass CONNECT or TRACE. Call it as a plain server.",
+        ));
+    }
+    if head.foreign_coding {
+        return Err(Problem::new(
+            Code::InvalidRequest,
+            "The only transfer coding supported is chunked. Use Content-Encoding.",
+        ));
+    }
+    if proxy.metrics.in_flight.get() > settings.limits.in_flight as i64 {
+        return Err(Problem::new(
+            Code::Overloaded,
+            "More calls are under way than limits.in_flight allows. Try again shortly.",
+        ));
+    }
+    Ok(caller)
+}
+
+fn identify(proxy: &Proxy, head: &Head<'_>) -> Result<Option<usize>, Problem> {
+    let callers = &proxy.settings.callers;
+    if callers.is_empty() {
+        return Ok(None);
+    }
+    let offered = head.authorization.single().flatten().and_then(bearer).unwrap_or_default();
+    // Every key is compared, so the time taken does not tell which one matched.
+    let (mut found, mut matches) = (0, 0);
+    for (position, caller) in callers.iter().enumerate() {
+        let hit = usize::from(caller.key.matches(offered));
+        (found, matches) = (found + hit * position, matches + hit);
+    }
+    // Reloaded key files can come to hold the same key. Then it proves nobody's name.
+    if matches != 1 {
+        return Err(Problem::new(
+            Code::CallerUnauthenticated,
+            "Send your caller key as `Authorization: Bearer KEY`.",
+        ));
+    }
+    Ok(Some(found))
+}
+
+pub fn authorize(
+    proxy: &Proxy,
+    caller: Option<usize>,
+    method: &Method,
+    target: &Target<'_>,
+    key: KeyRef<'_>,
+) -> Result<(), Problem> {
+    let Some(caller) = caller.map(|position| &proxy.settings.callers[position]) else { return Ok(()) };
+    let (what, setting) = if caller.apps.as_ref().is_some_and(|apps| !apps.contains(&key.app())) {
+        ("use this app", "apps")
+    } else if caller
+        .employers
+        .as_ref()
+        .is_some_and(|allowed| !key.employer().is_some_and(|id| allowed.contains(id)))
+    {
+        // A token without an employer can list, and may reach, employers beyond the caller's.
+        ("call without one of its own employers", "employers")
+    } else if caller.methods.as_ref().is_some_and(|methods| !methods.contains(method)) {
+        ("use this method", "methods")
+    } else if caller
+        .paths
+        .as_ref()
+        .is_some_and(|prefixes| !prefixes.iter().any(|prefix| target.is_literally_under(prefix)))
+    {
+        ("call this path", "paths")
+    } else {
+        return Ok(());
+    };
+    Err(Problem::new(
+        Code::Forbidden,
+        format!("Caller {0} may not {what}. See callers.{0}.{setting}.", caller.name),
+    ))
+}

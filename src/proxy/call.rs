@@ -1,0 +1,171 @@
+//! The record of one call. It is reported when dropped: after the reply's last byte, or when the caller leaves.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Method, Request, Response, Uri};
+use http_body::{Body, Frame, SizeHint};
+
+use super::Proxy;
+use super::reply::{CutShort, ReplyBody};
+use crate::base::{EmployerId, Moment};
+use crate::config::AppIndex;
+use crate::telemetry::access::Access;
+use crate::telemetry::traces::{Parent, Timeline};
+use crate::tokens::KeyRef;
+use crate::web::Problem;
+
+/// nginx's status for a caller that left before the reply began.
+const CALLER_LEFT: u16 = 499;
+
+pub struct Call {
+    proxy: Arc<Proxy>,
+    pub started: Moment,
+    pub caller: Option<usize>,
+    pub cache: Option<&'static str>,
+    pub replayed: bool,
+    app: Option<AppIndex>,
+    status: u16,
+    error: Option<&'static str>,
+    /// Absent when neither the access log nor tracing is on.
+    details: Option<Box<Details>>,
+}
+
+struct Details {
+    method: Method,
+    uri: Uri,
+    employer: Option<EmployerId>,
+    traceparent: Option<HeaderValue>,
+    tracestate: Option<HeaderValue>,
+    timeline: Timeline,
+}
+
+impl Call {
+    pub fn begin<B>(proxy: Arc<Proxy>, request: &Request<B>) -> Self {
+        proxy.metrics.in_flight.inc();
+        let traced = |name: &str| proxy.traces.as_ref().and_then(|_| request.headers().get(name).cloned());
+        let details = (proxy.access_log.is_some() || proxy.traces.is_some()).then(|| {
+            Box::new(Details {
+                method: request.method().clone(),
+                uri: request.uri().clone(),
+                employer: None,
+                traceparent: traced("traceparent"),
+                tracestate: traced("tracestate"),
+                timeline: Timeline::default(),
+            })
+        });
+        Self {
+            proxy,
+            started: Moment::now(),
+            caller: None,
+            cache: None,
+            replayed: false,
+            app: None,
+            status: CALLER_LEFT,
+            error: None,
+            details,
+        }
+    }
+
+    pub fn selected(&mut self, key: KeyRef<'_>) {
+        self.app = Some(key.app());
+        if let Some(details) = &mut self.details {
+            details.employer = key.employer().and_then(EmployerId::parse);
+        }
+    }
+
+    pub fn waited_for_token(&mut self, since: Moment) {
+        if let Some(details) = &mut self.details {
+            details.timeline.waited_for_token(since, Moment::now());
+        }
+    }
+
+    pub fn sending(&mut self, now: Moment) {
+        if let Some(details) = &mut self.details {
+            details.timeline.sending(now);
+        }
+    }
+
+    pub fn answer(mut self, result: Result<Response<ReplyBody>, Problem>) -> Response<Recorded> {
+        let response = result.unwrap_or_else(|problem| {
+            self.error = Some(problem.code.as_str());
+            self.proxy.metrics.count_error(problem.code);
+            problem.into_reply().map(ReplyBody::from)
+        });
+        self.status = response.status().as_u16();
+        response.map(|body| Recorded { body, call: self })
+    }
+
+    fn report(&self, details: &mut Details, now: Moment, duration: Duration) {
+        let settings = &self.proxy.settings;
+        details.timeline.end(now);
+        let access = Access {
+            unix_ms: now.unix_ms(),
+            method: details.method.as_str(),
+            path: details.uri.path(),
+            status: self.status,
+            caller: self.caller.map(|position| settings.callers[position].name.as_str()),
+            app: self.app.map(|app| settings.apps[app].name.as_str()),
+            employer: details.employer.as_ref().map(EmployerId::as_str),
+            cache: self.cache,
+            error: self.error,
+            replayed: self.replayed,
+            duration,
+            token_wait: details.timeline.token_wait(),
+            upstream: details.timeline.upstream(),
+        };
+        if let Some(log) = &self.proxy.access_log {
+            log.write(&access);
+        }
+        if let Some(traces) = &self.proxy.traces {
+            let parent =
+                Parent { traceparent: details.traceparent.as_ref(), tracestate: details.tracestate.as_ref() };
+            traces.record(&access, &parent, self.started, &details.timeline);
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        let now = Moment::now();
+        let duration = now.since(self.started);
+        self.proxy.metrics.finish_call(self.app, self.status, duration);
+        if let Some(mut details) = self.details.take() {
+            self.report(&mut details, now, duration);
+        }
+    }
+}
+
+/// A reply's body that keeps its call's record open.
+pub struct Recorded {
+    body: ReplyBody,
+    call: Call,
+}
+
+impl Body for Recorded {
+    type Data = Bytes;
+    type Error = CutShort;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, CutShort>>> {
+        let next = self.body.poll_next(cx);
+        if let Poll::Ready(Some(Err(cut))) = &next {
+            self.call.error = Some(cut.label());
+            self.call.proxy.metrics.cut_short.inc();
+        }
+        next
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_finished()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size()
+    }
+}

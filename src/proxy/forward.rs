@@ -1,0 +1,164 @@
+//! Sends one call upstream under a valid token, and again only where that is certainly safe.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use http::{Method, Request, Response, Version};
+use tokio::time::Instant;
+
+use super::Proxy;
+use super::call::Call;
+use super::head::{Head, clean_reply};
+use super::reply::ReplyBody;
+use super::target::Target;
+use super::upload::Upload;
+use super::upstream::{Connection, Download, Fate, Pool, SendError};
+use crate::base::Moment;
+use crate::tokens::{Failure, KeyRef, Token};
+use crate::web::{Code, Problem};
+
+const MOST_ATTEMPTS: u32 = 4;
+
+pub struct Forward<'a> {
+    pub proxy: &'a Proxy,
+    pub pool: &'a Arc<Pool>,
+    pub head: &'a Head<'a>,
+    pub target: &'a Target<'a>,
+    pub key: KeyRef<'a>,
+    pub upload: Upload,
+    pub call: &'a mut Call,
+}
+
+/// A call that may have run is repeated only if it changes nothing, and only once, and only if a stale
+/// connection can explain the failure.
+fn may_resend(fate: Fate, method: &Method, reused: bool) -> bool {
+    match fate {
+        Fate::NotProcessed => true,
+        Fate::Unknown => reused && method.is_safe(),
+    }
+}
+
+impl Forward<'_> {
+    pub async fn token(&mut self, now: Moment) -> Result<Arc<Token>, Problem> {
+        if let Some(token) = self.proxy.tokens.cached(self.key, now) {
+            self.call.cache.get_or_insert("hit");
+            return Ok(token);
+        }
+        self.call.cache = Some("miss");
+        // Boxed, like every cold step: the size of this future is paid on each warm call.
+        let fetched = Box::pin(self.proxy.tokens.fetch(self.key)).await;
+        self.call.waited_for_token(now);
+        fetched.map_err(|failure| Problem::no_token(failure, self.key))
+    }
+
+    /// `token` is replaced if it expires before the call can go.
+    pub async fn send(&mut self, token: &mut Arc<Token>) -> Result<Response<ReplyBody>, Problem> {
+        let mut fresh = false;
+        for attempt in 1..=MOST_ATTEMPTS {
+            let (connection, reused) = match if fresh { None } else { self.pool.idle() } {
+                Some(connection) => (connection, true),
+                None => (Box::pin(self.pool.connect(fresh)).await?, false),
+            };
+            let now = Moment::now();
+            if token.expires_at.has_passed(now) {
+                *token = Box::pin(self.token(now)).await?;
+                continue;
+            }
+            self.call.sending(now);
+            let error = match self.exchange(connection, token).await? {
+                Ok(response) => return self.accept(response),
+                Err(error) => error,
+            };
+            if let Some(error) = self.upload.error() {
+                return Err(error.into());
+            }
+            if attempt == MOST_ATTEMPTS
+                || !may_resend(error.fate, &self.head.parts.method, reused)
+                || !self.upload.can_rewind()
+            {
+                return Err(error.into());
+            }
+            fresh |= error.fate == Fate::Unknown;
+            self.proxy.metrics.resent.inc();
+        }
+        Err(Failure::Unavailable {
+            why: "tokens expire before they can be sent".into(),
+            retry_in: Default::default(),
+        }
+        .into())
+    }
+
+    /// The outer error is a timeout.
+    async fn exchange(
+        &mut self,
+        connection: Connection,
+        token: &Token,
+    ) -> Result<Result<Response<Download>, SendError>, Problem> {
+        let (origin, timeouts) = (self.pool.origin(), &self.proxy.settings.timeouts);
+        let http2 = connection.is_http2();
+        let mut request = Request::new(self.upload.reader());
+        *request.method_mut() = self.head.parts.method.clone();
+        *request.uri_mut() = origin.uri(self.target.upstream.clone(), http2);
+        *request.headers_mut() = self.head.for_upstream(
+            (!http2).then_some(&origin.host_header),
+            &token.header,
+            &self.proxy.client_ids[self.key.app().0],
+        );
+
+        let mut response = connection.send(request);
+        let mut timer = pin!(tokio::time::sleep(timeouts.first_byte.min(timeouts.idle)));
+        let started = timer.deadline() - timeouts.first_byte.min(timeouts.idle);
+        loop {
+            tokio::select! {
+                biased;
+                result = &mut response => return Ok(result),
+                () = &mut timer => {}
+            }
+            // The wait for the first byte starts when the upload last moved.
+            let progress = self.upload.progress();
+            let callers_fault = progress.is_some_and(|progress| progress.waits_for_caller);
+            let since = progress.map_or(started, |progress| progress.at.max(started));
+            let deadline = since + if callers_fault { timeouts.idle } else { timeouts.first_byte };
+            match (deadline <= Instant::now(), callers_fault) {
+                (false, _) => timer.as_mut().reset(deadline),
+                (true, true) => {
+                    return Err(Problem::new(
+                        Code::RequestTimeout,
+                        "The request's body stopped for longer than timeouts.idle.",
+                    ));
+                }
+                (true, false) => {
+                    let detail = "Indeed did not answer within timeouts.first_byte. The call may have run; check before repeating it.";
+                    return Err(Problem::new(Code::UpstreamTimeout, detail));
+                }
+            }
+        }
+    }
+
+    fn accept(&mut self, response: Response<Download>) -> Result<Response<ReplyBody>, Problem> {
+        let (mut parts, download) = response.into_parts();
+        let unusable = |why: &str| SendError::new(Fate::Unknown, why);
+        if parts.status.is_informational() {
+            return Err(unusable("Indeed switched protocols").into());
+        }
+        clean_reply(&mut parts.headers).map_err(unusable)?;
+        parts.version = Version::HTTP_11;
+        let body = ReplyBody::new(download, &parts.headers, self.proxy);
+        Ok(Response::from_parts(parts, body))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_harmless_call_is_repeated_after_an_unclear_failure() {
+        for method in [Method::POST, Method::PATCH, Method::PUT, Method::DELETE] {
+            assert!(!may_resend(Fate::Unknown, &method, true));
+            assert!(may_resend(Fate::NotProcessed, &method, false));
+        }
+        assert!(may_resend(Fate::Unknown, &Method::GET, true));
+        assert!(!may_resend(Fate::Unknown, &Method::GET, false));
+    }
+}

@@ -1,0 +1,139 @@
+//! The request path: admit, select, wait for the rate limit, forward with a token, maybe replay.
+
+mod access;
+mod call;
+mod fair;
+mod forward;
+pub mod graphql;
+mod head;
+mod metrics;
+mod replay;
+mod reply;
+pub mod target;
+mod throttle;
+mod upload;
+mod upstream;
+
+use std::sync::Arc;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use prometheus::Registry;
+
+use call::Call;
+use forward::Forward;
+use head::Head;
+use reply::ReplyBody;
+use target::Target;
+use upload::Upload;
+
+use crate::config::{self, Settings};
+use crate::telemetry::access::AccessLog;
+use crate::telemetry::traces::Traces;
+use crate::tokens::Tokens;
+use crate::web::{Drain, Handler, Peer, Problem};
+
+/// What all workers share.
+pub struct Proxy {
+    settings: Arc<Settings>,
+    tokens: Arc<Tokens>,
+    /// Each app's `indeed-client-id`.
+    client_ids: Vec<http::HeaderValue>,
+    api: Arc<upstream::Origin>,
+    auth: Arc<upstream::Origin>,
+    throttle: throttle::Throttle,
+    replay_memory: Arc<upload::Budget>,
+    metrics: metrics::Metrics,
+    access_log: Option<AccessLog>,
+    traces: Option<Arc<Traces>>,
+    drain: Arc<Drain>,
+}
+
+/// Where a proxy reports to.
+pub struct Observers<'a> {
+    pub registry: &'a Registry,
+    pub access_log: Option<AccessLog>,
+    pub traces: Option<Arc<Traces>>,
+}
+
+impl Proxy {
+    pub fn new(
+        tokens: Arc<Tokens>,
+        tls: &rustls::ClientConfig,
+        observers: Observers<'_>,
+        drain: Arc<Drain>,
+    ) -> config::Result<Arc<Self>> {
+        let settings = tokens.settings.clone();
+        let metrics = metrics::Metrics::new(observers.registry, &settings.apps);
+        let origin = |url| upstream::Origin::new(url, &settings, tls, metrics.upstream_connections.clone());
+        let client_id = |app: &config::App| {
+            app.client_id
+                .parse()
+                .map_err(|_| config::Error(format!("apps.{}.client_id cannot stand in a header", app.name)))
+        };
+        Ok(Arc::new(Self {
+            client_ids: settings.apps.iter().map(client_id).collect::<config::Result<_>>()?,
+            api: origin(&settings.indeed.api_url)?,
+            auth: origin(&settings.indeed.auth_url)?,
+            throttle: throttle::Throttle::new(&settings),
+            replay_memory: upload::Budget::new(&settings.limits, metrics.replay_skipped.clone()),
+            access_log: observers.access_log,
+            traces: observers.traces,
+            metrics,
+            settings,
+            tokens,
+            drain,
+        }))
+    }
+}
+
+/// One thread's share of the proxy. Its upstream connections never leave that thread.
+pub struct Worker {
+    proxy: Arc<Proxy>,
+    api: Arc<upstream::Pool>,
+    auth: Arc<upstream::Pool>,
+}
+
+impl Worker {
+    pub fn new(proxy: Arc<Proxy>, runtime: &tokio::runtime::Handle) -> Arc<Self> {
+        let pool = |origin: &Arc<upstream::Origin>| upstream::Pool::new(origin.clone(), runtime);
+        Arc::new(Self { api: pool(&proxy.api), auth: pool(&proxy.auth), proxy })
+    }
+
+    async fn pass(
+        &self,
+        request: Request<Incoming>,
+        peer: Peer,
+        call: &mut Call,
+    ) -> Result<Response<ReplyBody>, Problem> {
+        let (proxy, (parts, body)) = (&*self.proxy, request.into_parts());
+        let head = Head::scan(&parts);
+
+        let caller = access::admit(proxy, &head, peer)?;
+        call.caller = caller;
+
+        let target = Target::parse(&parts.uri)?;
+        let key = head.select(&proxy.settings.apps, &target)?;
+        call.selected(key);
+        access::authorize(proxy, caller, &parts.method, &target, key)?;
+        if let Some(own_reply) = head.last_hop_reply() {
+            return Ok(own_reply.map(ReplyBody::from));
+        }
+
+        let upload = Upload::new(body, parts.version, &proxy.replay_memory, &proxy.settings.limits)?;
+        proxy.throttle.admit(key, &target).await?;
+
+        let pool = if target.is_for_auth_origin() { &self.auth } else { &self.api };
+        Forward { proxy, pool, head: &head, target: &target, key, upload, call }.with_replay().await
+    }
+}
+
+impl Handler for Worker {
+    type Body = call::Recorded;
+
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
+        let mut call = Call::begin(self.proxy.clone(), &request);
+        let result = self.pass(request, peer, &mut call).await;
+        call.answer(result)
+    }
+}

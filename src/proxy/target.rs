@@ -1,0 +1,187 @@
+//! The request's path: an optional `/employers/ID`, then what goes upstream byte for byte.
+//!
+//! A server may decode, fold or trim a path before it routes. So rules are checked against the plainest
+//! reading of it, and a path that any server could read as stepping upwards is refused.
+
+use std::borrow::Cow;
+
+use http::Uri;
+use http::uri::PathAndQuery;
+use percent_encoding::percent_decode;
+
+use crate::web::{Code, Problem};
+
+const SELECTOR: &str = "/employers/";
+
+#[derive(Debug)]
+pub struct Target<'a> {
+    pub employer: Option<&'a str>,
+    /// The path and query for Indeed.
+    pub upstream: PathAndQuery,
+    /// Decoded, in lower case, with single slashes and without parameters.
+    plain: Cow<'a, str>,
+}
+
+impl<'a> Target<'a> {
+    pub fn parse(uri: &'a Uri) -> Result<Self, Problem> {
+        let not_a_path = || Problem::new(Code::InvalidRequest, "The request target must be a path.");
+        let whole = uri.path_and_query().filter(|_| uri.path().starts_with('/')).ok_or_else(not_a_path)?;
+        let (employer, path, upstream) = match uri.path().strip_prefix(SELECTOR) {
+            None => (None, uri.path(), whole.clone()),
+            Some(rest) => {
+                let (employer, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+                let tail = &whole.as_str()[SELECTOR.len() + employer.len()..];
+                let upstream = if path.is_empty() { format!("/{tail}").parse() } else { tail.parse() };
+                (Some(employer), path, upstream.map_err(|_| not_a_path())?)
+            }
+        };
+        let plain = plainest(path).ok_or_else(|| {
+            Problem::new(
+                Code::Forbidden,
+                "The path has a dot segment or an ambiguous encoding. Send it in its plain form.",
+            )
+        })?;
+        let target = Self { employer, upstream, plain };
+        match target.api() {
+            "oauth" => Err(Problem::new(
+                Code::Forbidden,
+                "The broker handles /oauth/ itself. Call the API directly.",
+            )),
+            // Otherwise a misspelt selector would pass as a path, under a token without that employer.
+            "employers" if target.plain.len() > SELECTOR.len() => Err(Problem::new(
+                Code::InvalidSelector,
+                "Write /employers/ID exactly so, once, at the start of the path.",
+            )),
+            _ => Ok(target),
+        }
+    }
+
+    /// The first segment, which tells Indeed's APIs apart.
+    pub fn api(&self) -> &str {
+        let rest = self.plain.get(1..).unwrap_or_default();
+        &rest[..rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())]
+    }
+
+    pub fn is_for_auth_origin(&self) -> bool {
+        matches!(self.upstream.path(), "/v2/api/userinfo" | "/v2/api/appinfo")
+    }
+
+    /// For a rule that allows: only the exact spelling counts.
+    pub fn is_literally_under(&self, prefix: &str) -> bool {
+        self.upstream.path().strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
+
+    /// For a rule that restricts: every spelling counts.
+    pub fn may_be_under(&self, prefix: &str) -> bool {
+        let parts = self.plain.split_at_checked(prefix.len());
+        parts.is_some_and(|(start, rest)| {
+            start.eq_ignore_ascii_case(prefix) && (rest.is_empty() || rest.starts_with('/'))
+        })
+    }
+}
+
+fn plainest(path: &str) -> Option<Cow<'_, str>> {
+    let mut before = 0;
+    let simple = |byte: u8| {
+        let doubled = std::mem::replace(&mut before, byte) == b'/' && byte == b'/';
+        !doubled && matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'/' | b'-' | b'_')
+    };
+    if path.bytes().all(simple) {
+        return Some(path.into());
+    }
+    let decoded = decode_fully(path)?;
+    let mut plain = String::new();
+    for segment in decoded.split(['/', '\\']) {
+        let name = segment.split([';', '?', '#']).next().unwrap_or_default();
+        let bare = name.trim_matches(|c: char| c.is_whitespace() || c.is_control() || c == '+');
+        let trimmed = bare.trim_end_matches(|c: char| c == '.' || c.is_whitespace());
+        match (bare, trimmed) {
+            ("", _) => {}
+            (_, "") => return None,
+            // Unicode folding could turn a first segment into `oauth`.
+            _ if plain.is_empty() && !trimmed.bytes().all(|byte| byte.is_ascii_graphic()) => return None,
+            _ => plain.extend(std::iter::once('/').chain(trimmed.chars().map(|c| c.to_ascii_lowercase()))),
+        }
+    }
+    Some(plain.into())
+}
+
+/// Undoes percent-encoding as often as a chain of servers might.
+fn decode_fully(path: &str) -> Option<String> {
+    /// NUL, and what Unicode normalisation turns into dots or slashes.
+    const DISGUISES: [char; 7] =
+        ['\0', '\u{2024}', '\u{2025}', '\u{fe52}', '\u{ff0e}', '\u{ff0f}', '\u{ff3c}'];
+    let mut bytes = path.as_bytes().to_vec();
+    for _ in 0..4 {
+        let next: Vec<u8> = percent_decode(&bytes).collect();
+        if next == bytes {
+            // 0xC0 and 0xC1 begin overlong forms of ASCII, and `%u` is an old escape for it.
+            let overlong =
+                bytes.windows(2).any(|pair| matches!(pair, [0xc0 | 0xc1, _] | [0xe0, 0x80] | [0xf0, 0x80]));
+            let text = String::from_utf8_lossy(&bytes).into_owned();
+            return (!overlong && !text.contains(DISGUISES) && !text.to_ascii_lowercase().contains("%u00"))
+                .then_some(text);
+        }
+        bytes = next;
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(target: &str) -> Result<(Option<String>, String), Code> {
+        let uri = target.parse().unwrap();
+        let parsed = Target::parse(&uri).map_err(|problem| problem.code)?;
+        Ok((parsed.employer.map(str::to_owned), parsed.upstream.to_string()))
+    }
+
+    #[test]
+    fn the_selector_comes_off_and_the_rest_is_untouched() {
+        for (target, employer, upstream) in [
+            ("/graphql", None, "/graphql"),
+            ("/a//B.csv/x%2Fy%FF;v=1?q=../%20", None, "/a//B.csv/x%2Fy%FF;v=1?q=../%20"),
+            ("/employers/e1/ads/v1?x=/y", Some("e1"), "/ads/v1?x=/y"),
+            ("/employers/e1?x=/y", Some("e1"), "/?x=/y"),
+            ("/oauth2/x", None, "/oauth2/x"),
+        ] {
+            assert_eq!(parse(target), Ok((employer.map(str::to_owned), upstream.to_owned())));
+        }
+    }
+
+    #[test]
+    fn no_spelling_reaches_oauth_or_steps_upwards() {
+        for target in [
+            "/oauth",
+            "/OAuth/v2",
+            "//oauth/v2",
+            "/%6fauth/v2",
+            "/%256fauth/v2",
+            "/oauth%2Fv2",
+            "/oauth;x/v2",
+            "/;x/oauth/v2",
+            "/oauth./v2",
+            "/oauth%20/v2",
+            "/%5Coauth/v2",
+            "/./oauth",
+            "/a/../b",
+            "/a/%2e%2E/b",
+            "/a/..;/b",
+            "/a/..%2fb",
+            "/a/.%20./b",
+            "/a%00",
+            "/a/%c0%ae%c0%ae/b",
+            "/%EF%BD%8Fauth",
+            "/a/%25252525252e",
+            "/employers/e1/oauth/v2",
+        ] {
+            assert_eq!(parse(target), Err(Code::Forbidden), "{target}");
+        }
+        for target in
+            ["//employers/e1/graphql", "/Employers/e1/graphql", "/employers/e1/employers/e2/graphql"]
+        {
+            assert_eq!(parse(target), Err(Code::InvalidSelector), "{target}");
+        }
+    }
+}

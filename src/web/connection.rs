@@ -1,0 +1,271 @@
+//! Serves one connection, in HTTP/1.1 or HTTP/2, and ends it when its peer is too slow or the broker stops.
+//!
+//! Requests set no timer and read no clock here. They only move counters, which one timer compares now
+//! and then. hyper's own header timeout would also end idle connections, which callers keep for long.
+
+use std::convert::Infallible;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Version};
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Instant;
+
+use super::{Drain, Handler, Io, Peer};
+
+/// After a stop, a request that is already on its way still gets in for this long.
+const LINGER: Duration = Duration::from_millis(200);
+const STREAMS: u32 = 256;
+
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub connections: usize,
+    pub header_size: usize,
+    /// For the first request's head to arrive, and for a later one's once it has begun.
+    pub header_time: Duration,
+    /// Between requests.
+    pub keep_alive: Duration,
+    /// For a peer to take any of a reply's bytes.
+    pub write_time: Duration,
+    /// For any byte to pass during a call.
+    pub silence: Duration,
+}
+
+pub async fn serve<H: Handler>(
+    io: Box<dyn Io>,
+    peer: Peer,
+    handler: Arc<H>,
+    rules: &Rules,
+    drain: &Arc<Drain>,
+) {
+    let activity = Arc::new(Activity { drain: drain.clone(), counts: Counts::default() });
+    let service = service_fn(|request: Request<Incoming>| {
+        let call = CallGuard::begin(&activity, request.version());
+        let handler = handler.clone();
+        async move {
+            let mut response = handler.handle(request, peer).await;
+            if call.0.drain.is_announced() && !call.0.counts.http2.load(Relaxed) {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, Infallible>(response.map(|body| Counted { body, _call: call }))
+        }
+    });
+    let builder = builder(rules);
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(Watched { io, activity: activity.clone() }), service));
+
+    let period =
+        (rules.header_time.min(rules.write_time).min(rules.keep_alive) / 4).max(Duration::from_millis(10));
+    let (mut tick, mut stop) = (pin!(tokio::time::sleep(period)), pin!(drain.stop.cancelled()));
+    let (mut watch, mut stopped, mut closing) = (Watch::new(), false, false);
+    loop {
+        tokio::select! {
+            biased;
+            _ = connection.as_mut() => return,
+            () = stop.as_mut(), if !stopped => {
+                stopped = true;
+                tick.as_mut().reset(Instant::now() + LINGER);
+            }
+            () = tick.as_mut() => {
+                let (phase, overdue) = watch.look(&activity.counts, rules);
+                if overdue && (closing || phase != Phase::Idle) {
+                    return;
+                }
+                if (overdue || stopped) && !std::mem::replace(&mut closing, true) {
+                    connection.as_mut().graceful_shutdown();
+                } else if stopped && matches!(phase, Phase::Idle | Phase::Head) {
+                    // An HTTP/2 peer that ignores our GOAWAY, or half a request, must not hold up the exit.
+                    return;
+                }
+                tick.as_mut().reset(Instant::now() + if stopped { LINGER } else { period });
+            }
+        }
+    }
+}
+
+fn builder(rules: &Rules) -> auto::Builder<TokioExecutor> {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    // A head must fit the buffer, so this is also the limit on its size.
+    builder.http1().header_read_timeout(None).max_buf_size(rules.header_size);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .max_header_list_size(u32::try_from(rules.header_size).unwrap_or(u32::MAX))
+        .max_concurrent_streams(STREAMS)
+        .initial_stream_window_size(128 << 10)
+        // Room for every stream, so that stalled uploads cannot block the others.
+        .initial_connection_window_size(STREAMS * (128 << 10))
+        .max_send_buf_size(64 << 10);
+    builder
+}
+
+struct Activity {
+    drain: Arc<Drain>,
+    counts: Counts,
+}
+
+/// Only the connection's own thread writes these, so plain loads and stores suffice.
+#[derive(Default)]
+struct Counts {
+    begun: AtomicU64,
+    ended: AtomicU64,
+    transfers: AtomicU64,
+    read_since_call: AtomicBool,
+    write_blocked: AtomicBool,
+    http2: AtomicBool,
+}
+
+fn bump(counter: &AtomicU64) {
+    counter.store(counter.load(Relaxed) + 1, Relaxed);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Head,
+    Idle,
+    Call,
+    Blocked,
+}
+
+/// Since when the connection has been in the same phase without progress.
+struct Watch {
+    seen: (Phase, u64),
+    since: Instant,
+}
+
+impl Watch {
+    fn new() -> Self {
+        Self { seen: (Phase::Head, 0), since: Instant::now() }
+    }
+
+    fn look(&mut self, counts: &Counts, rules: &Rules) -> (Phase, bool) {
+        let (begun, transfers) = (counts.begun.load(Relaxed), counts.transfers.load(Relaxed));
+        // Bytes that trickle in are no progress for a head: it has one deadline.
+        let (phase, progress, allowed) = if counts.write_blocked.load(Relaxed) {
+            (Phase::Blocked, transfers, rules.write_time)
+        } else if begun != counts.ended.load(Relaxed) {
+            (Phase::Call, transfers, rules.silence)
+        } else if begun == 0 || (counts.read_since_call.load(Relaxed) && !counts.http2.load(Relaxed)) {
+            (Phase::Head, begun, rules.header_time)
+        } else {
+            (Phase::Idle, begun, rules.keep_alive)
+        };
+        if self.seen != (phase, progress) {
+            (self.seen, self.since) = ((phase, progress), Instant::now());
+        }
+        (phase, self.since.elapsed() >= allowed)
+    }
+}
+
+struct CallGuard(Arc<Activity>);
+
+impl CallGuard {
+    fn begin(activity: &Arc<Activity>, version: Version) -> Self {
+        bump(&activity.counts.begun);
+        activity.counts.http2.store(version == Version::HTTP_2, Relaxed);
+        Self(activity.clone())
+    }
+}
+
+impl Drop for CallGuard {
+    fn drop(&mut self) {
+        bump(&self.0.counts.ended);
+        self.0.counts.read_since_call.store(false, Relaxed);
+    }
+}
+
+/// A reply's body. The call has ended when it is dropped.
+struct Counted<B> {
+    body: B,
+    _call: CallGuard,
+}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for Counted<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+struct Watched {
+    io: Box<dyn Io>,
+    activity: Arc<Activity>,
+}
+
+impl Watched {
+    fn wrote<T>(&self, result: Poll<T>) -> Poll<T> {
+        self.activity.counts.write_blocked.store(result.is_pending(), Relaxed);
+        if result.is_ready() {
+            bump(&self.activity.counts.transfers);
+        }
+        result
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let result = Pin::new(&mut *self.io).poll_read(cx, buffer);
+        if result.is_ready() {
+            bump(&self.activity.counts.transfers);
+            self.activity.counts.read_since_call.store(true, Relaxed);
+        }
+        result
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut *self.io).poll_write(cx, bytes);
+        self.wrote(result)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut *self.io).poll_write_vectored(cx, slices);
+        self.wrote(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.io.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.io).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,54 @@
+//! What all four listeners share: accepting and guarding connections, and the broker's own error replies.
+
+mod connection;
+mod listener;
+mod problem;
+mod site;
+mod tls;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::service::Service;
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+pub use connection::Rules;
+pub use listener::{Bound, Drain, Server};
+pub use problem::{Code, Problem};
+pub use site::{Provenance, bearer};
+pub use tls::Certificate;
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// The other end of a connection. Routers find it in the request's extensions.
+#[derive(Clone, Copy, Debug)]
+pub enum Peer {
+    Tcp(IpAddr),
+    UnixSocket,
+}
+
+/// Answers requests.
+pub trait Handler: Send + Sync + 'static {
+    type Body: http_body::Body<Data = Bytes, Error: std::error::Error + Send + Sync> + Send + Unpin + 'static;
+
+    fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: Peer,
+    ) -> impl Future<Output = Response<Self::Body>> + Send;
+}
+
+impl Handler for axum::Router {
+    type Body = axum::body::Body;
+
+    async fn handle(self: Arc<Self>, mut request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
+        request.extensions_mut().insert(peer);
+        let Ok(response) = TowerToHyperService::new(Self::clone(&self)).call(request).await;
+        response
+    }
+}

@@ -1,0 +1,204 @@
+//! The broker's own replies: `application/problem+json` (RFC 9457) with a `Broker-Error` code.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response, StatusCode};
+
+use crate::base::text::printable;
+use crate::store;
+use crate::tokens::{Failure, KeyRef, SelectError};
+
+macro_rules! codes {
+    ($($variant:ident = $status:literal $text:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code {
+            $($variant,)*
+        }
+
+        impl Code {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+
+            pub fn status(self) -> StatusCode {
+                let status = match self {
+                    $(Self::$variant => $status,)*
+                };
+                StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+            }
+        }
+    };
+}
+
+codes! {
+    EmployerRequired = 400 "employer_required",
+    InvalidSelector = 400 "invalid_selector",
+    UnknownApp = 400 "unknown_app",
+    InvalidRequest = 400 "invalid_request",
+    CallerUnauthenticated = 401 "caller_unauthenticated",
+    AdminUnauthenticated = 401 "admin_unauthenticated",
+    Forbidden = 403 "forbidden",
+    NotFound = 404 "not_found",
+    MethodNotAllowed = 405 "method_not_allowed",
+    RequestTimeout = 408 "request_timeout",
+    BodyTooLarge = 413 "body_too_large",
+    ImportRefused = 422 "import_refused",
+    NotConnected = 424 "not_connected",
+    ConsentRequired = 424 "consent_required",
+    EmployerDenied = 424 "employer_denied",
+    RateLimited = 429 "rate_limited",
+    UpstreamFailed = 502 "upstream_failed",
+    TokenUnavailable = 503 "token_unavailable",
+    StoreUnavailable = 503 "store_unavailable",
+    ImportUnfinished = 503 "import_unfinished",
+    Overloaded = 503 "overloaded",
+    UpstreamTimeout = 504 "upstream_timeout",
+}
+
+impl Code {
+    /// Whether the proxy listener can answer with it. The rest belong to the admin API.
+    pub fn is_proxys(self) -> bool {
+        use Code::*;
+        !matches!(
+            self,
+            AdminUnauthenticated
+                | NotFound
+                | MethodNotAllowed
+                | ImportRefused
+                | StoreUnavailable
+                | ImportUnfinished
+        )
+    }
+}
+
+/// What went wrong and what to do next.
+#[derive(Debug)]
+pub struct Problem {
+    pub code: Code,
+    detail: Cow<'static, str>,
+    retry_in: Duration,
+}
+
+impl Problem {
+    pub fn new(code: Code, detail: impl Into<Cow<'static, str>>) -> Self {
+        Self { code, detail: detail.into(), retry_in: Duration::ZERO }
+    }
+
+    pub fn retry_in(self, retry_in: Duration) -> Self {
+        Self { retry_in, ..self }
+    }
+
+    /// Explains why there is no token for `key`.
+    pub fn no_token(failure: Failure, key: KeyRef<'_>) -> Self {
+        match failure {
+            Failure::NotConnected => Self::new(
+                Code::NotConnected,
+                format!(
+                    "No grant serves {}. Send the customer a link from `indeed-broker connect`, or import a grant. \
+                     If one exists, enable the employer on it.",
+                    key.describe()
+                ),
+            ),
+            other => other.into(),
+        }
+    }
+
+    pub fn into_reply(self) -> Response<Bytes> {
+        let status = self.code.status();
+        let body = serde_json::json!({
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "code": self.code.as_str(),
+            "detail": printable(&self.detail, 2000),
+        });
+        let mut response = Response::new(Bytes::from(format!("{body}\n")));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert("broker-error", HeaderValue::from_static(self.code.as_str()));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        match status.as_u16() {
+            401 => {
+                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"indeed-broker\""))
+            }
+            429 | 503 => {
+                headers.insert(RETRY_AFTER, (self.retry_in.as_millis().div_ceil(1000).max(1) as u64).into())
+            }
+            _ => None,
+        };
+        response
+    }
+}
+
+impl axum::response::IntoResponse for Problem {
+    fn into_response(self) -> axum::response::Response {
+        self.into_reply().map(axum::body::Body::from)
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::NotConnected => {
+                Self::new(Code::NotConnected, "No grant serves this call. Connect or import one.")
+            }
+            Failure::ConsentRequired(cause) => Self::new(
+                Code::ConsentRequired,
+                format!(
+                    "{} Ask the customer to connect again, with a link from `indeed-broker connect`.",
+                    cause.explain()
+                ),
+            ),
+            Failure::EmployerDenied(error) => Self::new(
+                Code::EmployerDenied,
+                format!(
+                    "Indeed gives no token for this employer ({error}). Check the account's access to it at Indeed."
+                ),
+            ),
+            Failure::Unavailable { why, retry_in } => {
+                let detail =
+                    format!("No valid token can be had now: {}. Try again later.", why.trim_end_matches('.'));
+                Self::new(Code::TokenUnavailable, detail).retry_in(retry_in)
+            }
+            Failure::Overloaded => Self::new(
+                Code::Overloaded,
+                "More calls wait for a token than limits.token_waiters allows. Try again shortly.",
+            ),
+        }
+    }
+}
+
+impl From<SelectError> for Problem {
+    fn from(error: SelectError) -> Self {
+        match error {
+            SelectError::UnknownApp { known } => {
+                Self::new(Code::UnknownApp, format!("No app has that name. The apps are: {known}."))
+            }
+            SelectError::AppRequired { known } => Self::new(
+                Code::UnknownApp,
+                format!("There is no default app. Name one (Broker-App, on the proxy): {known}."),
+            ),
+            SelectError::EmployerRequired => Self::new(
+                Code::EmployerRequired,
+                "Name an employer or a user. On the proxy, send Broker-Employer or Broker-User, or start the path with \
+                 /employers/ID.",
+            ),
+            SelectError::Invalid(rule) => {
+                Self::new(Code::InvalidSelector, format!("The selection is not valid: {rule}."))
+            }
+        }
+    }
+}
+
+impl From<store::Error> for Problem {
+    fn from(error: store::Error) -> Self {
+        Self::new(Code::StoreUnavailable, format!("{error}."))
+    }
+}
