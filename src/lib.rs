@@ -2,7 +2,21 @@
 //!
 //! The product is the `indeed-broker` binary. This crate's only public item is its entry point.
 
+mod admin;
+mod base;
+mod cli;
+mod config;
+mod indeed;
+mod proxy;
+#[cfg(feature = "sandbox")]
+mod sandbox;
+mod server;
+mod store;
+mod telemetry;
+mod tokens;
+mod web;
+
 /// Runs the command line and returns the exit code.
 pub fn run() -> std::process::ExitCode {
-    std::process::ExitCode::SUCCESS
+    cli::run()
 }

@@ -1,0 +1,43 @@
+//! The admin listener: a JSON API behind the admin token.
+//!
+//! The application shares the pod's loopback, so loopback alone protects nothing.
+
+mod extract;
+mod grants;
+mod guard;
+mod process;
+mod tokens;
+pub mod views;
+
+use std::sync::Arc;
+
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::LiveSecret;
+use crate::tokens::Tokens;
+use crate::web::{Code, Problem};
+
+pub struct Admin {
+    pub tokens: Arc<Tokens>,
+    pub token: Arc<LiveSecret>,
+    /// Cancelled to stop the broker.
+    pub stop: CancellationToken,
+}
+
+pub fn router(admin: Admin) -> Router {
+    let admin = Arc::new(admin);
+    Router::new()
+        .route("/v1/grants", get(grants::list).post(grants::import))
+        .route("/v1/grants/{id}", get(grants::show).delete(grants::delete))
+        .route("/v1/grants/{id}/refresh", post(grants::refresh))
+        .route("/v1/tokens", post(tokens::hand_out))
+        .route("/v1/shutdown", post(process::shutdown))
+        .method_not_allowed_fallback(async || {
+            Problem::new(Code::MethodNotAllowed, "This route has no such method.")
+        })
+        .fallback(async || Problem::new(Code::NotFound, "The admin API has no such route."))
+        .layer(middleware::from_fn_with_state(admin.clone(), guard::require_token))
+        .with_state(admin)
+}

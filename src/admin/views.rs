@@ -1,0 +1,113 @@
+//! What the admin API sends. The commands read the same types.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::base::rfc3339;
+use crate::store::{Cause, Grant, GrantState};
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Pass it as `after` to get the next page. Null on the last.
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct EmployerView {
+    pub id: String,
+    pub name: String,
+}
+
+/// One user's consent to one app. Times are RFC 3339.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct GrantView {
+    pub id: String,
+    pub app: String,
+    /// The user's `sub`. Null while the state is `importing`.
+    pub user: Option<String>,
+    pub email: Option<String>,
+    pub email_verified: Option<bool>,
+    pub state: GrantState,
+    /// Why consent is required.
+    pub cause: Option<Cause>,
+    pub scopes: Vec<String>,
+    /// The employers that are served.
+    pub employers: Vec<EmployerView>,
+    /// The user's other employers.
+    pub disabled_employers: Vec<EmployerView>,
+    /// Whether employers that Indeed lists later are enabled too.
+    pub all_employers: bool,
+    pub reference: Option<String>,
+    pub created_at: String,
+    pub refreshed_at: Option<String>,
+    /// When the refresh token would die if it were never used again.
+    pub expires_at: Option<String>,
+    pub last_error: Option<ErrorView>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ErrorView {
+    pub at: String,
+    pub message: String,
+    /// Indeed's id for the request, which its support asks for.
+    pub convid: Option<String>,
+}
+
+impl From<Grant> for GrantView {
+    fn from(grant: Grant) -> Self {
+        let employers = |enabled: bool| {
+            let chosen = grant.employers.iter().filter(|employer| employer.enabled == enabled);
+            chosen
+                .map(|employer| EmployerView { id: employer.id.to_string(), name: employer.name.clone() })
+                .collect()
+        };
+        Self {
+            id: grant.id.to_string(),
+            employers: employers(true),
+            disabled_employers: employers(false),
+            expires_at: grant.expires_at().map(rfc3339),
+            app: grant.app,
+            user: grant.user.map(|user| user.to_string()),
+            email: grant.email,
+            email_verified: grant.email_verified,
+            state: grant.state,
+            cause: grant.cause,
+            scopes: grant.scopes,
+            all_employers: grant.all_employers,
+            reference: grant.reference,
+            created_at: rfc3339(grant.created_at),
+            refreshed_at: grant.refreshed_at.map(rfc3339),
+            last_error: grant.last_error.map(|(at, fault)| ErrorView {
+                at: rfc3339(at),
+                message: fault.message,
+                convid: fault.convid,
+            }),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ImportView {
+    #[serde(flatten)]
+    pub grant: GrantView,
+    /// Employers that the request named and that the grant does not serve.
+    pub ignored_employers: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct DeletedView {
+    pub id: String,
+    pub note: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct TokenView {
+    pub access_token: String,
+    pub token_type: String,
+    pub expires_at: String,
+    /// Seconds for which it can still be sent.
+    pub expires_in: u64,
+    /// Null for an app's own token.
+    pub grant: Option<String>,
+}

@@ -1,0 +1,46 @@
+//! `check`.
+
+use crate::config::{self, Flow, Settings, StoreUrl};
+use crate::indeed::client_tls;
+use crate::web::Certificate;
+
+/// Validate the settings and the files that they name, without contacting or changing anything
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  indeed-broker check --config broker.toml")]
+pub struct Args {}
+
+pub fn run(settings: &Settings) -> anyhow::Result<()> {
+    validate(settings)?;
+    say!("The settings are valid.");
+    for app in settings.apps.iter() {
+        let flow = match (app.flow, &app.client_secret) {
+            (Flow::ClientCredentials, _) => "client credentials",
+            (Flow::AuthorizationCode, Some(_)) => "authorization code",
+            (Flow::AuthorizationCode, None) => "authorization code, as a public client (no secret)",
+        };
+        say!("  app {}: {flow}; scopes: {}", app.name, app.scopes.join(" "));
+    }
+    match &settings.store.url {
+        StoreUrl::Memory => say!("  store: memory"),
+        StoreUrl::Sqlite(path) => say!("  store: SQLite at {}", path.display()),
+        StoreUrl::Postgres(_) => say!("  store: PostgreSQL"),
+    }
+    for listener in settings.listen.all() {
+        let address = listener.address.map_or("off".into(), |address| address.to_string());
+        say!("  {}: {address}{}", listener.name, if listener.tls.is_some() { ", with TLS" } else { "" });
+    }
+    Ok(())
+}
+
+/// Everything that `serve` would refuse before it opens the store.
+pub fn validate(settings: &Settings) -> config::Result<()> {
+    settings.check_for_serving()?;
+    client_tls(settings.indeed.ca_file.as_deref())?;
+    for listener in settings.listen.all() {
+        if let Some(files) = &listener.tls {
+            Certificate::load(listener.name, files).map_err(config::Error)?;
+        }
+    }
+    Ok(())
+}

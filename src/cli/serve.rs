@@ -1,0 +1,15 @@
+//! `serve`.
+
+use crate::config::Settings;
+use crate::server;
+
+/// Run the broker
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  INDEED_CLIENT_ID=… INDEED_CLIENT_SECRET=… indeed-broker serve
+  indeed-broker serve --config broker.toml")]
+pub struct Args {}
+
+pub fn run(settings: Settings) -> anyhow::Result<()> {
+    server::run(settings, async |_| Ok(()))
+}

@@ -1,0 +1,28 @@
+//! Output for people and for scripts. Others' text reaches the terminal only as text.
+
+use comfy_table::{Table, presets};
+use serde::Serialize;
+
+use crate::base::text::printable;
+
+pub fn print_table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header);
+    for row in rows {
+        table.add_row(row.iter().map(|cell| printable(cell, 200)));
+    }
+    table.column_iter_mut().for_each(|column| {
+        column.set_padding((0, 2));
+    });
+    say!("{}", table.trim_fmt());
+}
+
+/// JSON in plain ASCII, since serde leaves some terminal controls unescaped.
+pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    say!("{}", serde_json::to_string_pretty(value)?.encode_utf16().map(escape).collect::<String>());
+    Ok(())
+}

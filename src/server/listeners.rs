@@ -1,0 +1,172 @@
+//! The four listeners: bound first, so that a port in use stops the start before anything is changed.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use axum::Router;
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
+
+use crate::base::files;
+use crate::config::{self, Listener, Settings};
+use crate::proxy::Worker;
+use crate::web::{Bound, Certificate, Drain, Rules, Server};
+
+/// For the listeners that serve the broker's own small pages and JSON.
+const OWN_ROUTES: Rules = Rules {
+    connections: 512,
+    header_size: 32 << 10,
+    header_time: Duration::from_secs(10),
+    keep_alive: Duration::from_secs(120),
+    write_time: Duration::from_secs(30),
+    silence: Duration::from_secs(120),
+};
+
+/// Where the listeners really are. One that is off has no address.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Addresses {
+    pub proxy: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
+    pub metrics: Option<SocketAddr>,
+    pub consent: Option<SocketAddr>,
+}
+
+impl Addresses {
+    /// Commands cannot tell from the settings which port a `0` became, so they read this file.
+    pub(super) fn publish(&self, settings: &Settings) {
+        if settings
+            .listen
+            .all()
+            .iter()
+            .any(|listener| listener.address.is_some_and(|address| address.port() == 0))
+        {
+            let path = settings.addresses_path();
+            if let Err(error) = files::replace(&path, &serde_json::json!(self).to_string()) {
+                tracing::warn!(path = %path.display(), %error, "commands will not find this broker's ports");
+            }
+        }
+    }
+
+    pub(super) fn log_ready(&self) {
+        let [proxy, admin, metrics, consent] = [self.proxy, self.admin, self.metrics, self.consent]
+            .map(|address| address.map(tracing::field::display));
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), proxy, admin, metrics, consent, "ready");
+    }
+}
+
+struct Socket {
+    name: &'static str,
+    bound: Option<Bound>,
+    certificate: Option<Arc<Certificate>>,
+}
+
+impl Socket {
+    fn bind(listener: &Listener) -> anyhow::Result<Self> {
+        let name = listener.name;
+        let certificate = listener
+            .tls
+            .as_ref()
+            .map(|files| Certificate::load(name, files))
+            .transpose()
+            .map_err(config::Error)?;
+        let bind = |address: SocketAddr| {
+            Bound::tcp(address).map_err(|error| match error.kind() {
+                std::io::ErrorKind::AddrInUse => {
+                    anyhow!("cannot listen on {address}: the port is in use. Stop the program that has it, or change listen.{name}")
+                }
+                _ => anyhow!("cannot listen on {address} (listen.{name}): {error}"),
+            })
+        };
+        Ok(Self { name, bound: listener.address.map(bind).transpose()?, certificate })
+    }
+
+    fn serve(&mut self, router: Router, rules: Rules, drain: Arc<Drain>) -> std::io::Result<()> {
+        let server = Server::new(
+            self.name,
+            rules,
+            self.certificate.as_ref(),
+            vec![(Handle::current(), Arc::new(router))],
+            drain,
+        );
+        self.bound.take().map_or(Ok(()), |bound| server.listen(bound))
+    }
+}
+
+pub struct Listeners {
+    proxy: Socket,
+    proxy_socket: Option<Bound>,
+    proxy_rules: Rules,
+    admin: Socket,
+    metrics: Socket,
+    consent: Socket,
+}
+
+impl Listeners {
+    pub fn bind(settings: &Settings) -> anyhow::Result<Self> {
+        let (listen, timeouts) = (&settings.listen, &settings.timeouts);
+        let unix = |path: &std::path::Path| {
+            Bound::unix(path)
+                .with_context(|| format!("cannot listen on {} (listen.proxy_socket)", path.display()))
+        };
+        // The proxy's own timers end a quiet call. This one is for a caller that stops reading in HTTP/2.
+        let longest_wait =
+            timeouts.stream_idle.max(timeouts.idle).max(timeouts.first_byte + settings.tokens.wait);
+        Ok(Self {
+            proxy: Socket::bind(&listen.proxy)?,
+            proxy_socket: listen.proxy_socket.as_deref().map(unix).transpose()?,
+            proxy_rules: Rules {
+                connections: settings.limits.connections,
+                header_size: settings.limits.header_size,
+                header_time: timeouts.header,
+                keep_alive: timeouts.keep_alive,
+                write_time: timeouts.idle,
+                silence: 2 * longest_wait,
+            },
+            admin: Socket::bind(&listen.admin)?,
+            metrics: Socket::bind(&listen.metrics)?,
+            consent: Socket::bind(&listen.consent)?,
+        })
+    }
+
+    pub fn addresses(&self) -> Addresses {
+        let of = |socket: &Socket| socket.bound.as_ref().and_then(Bound::address);
+        Addresses {
+            proxy: of(&self.proxy),
+            admin: of(&self.admin),
+            metrics: of(&self.metrics),
+            consent: of(&self.consent),
+        }
+    }
+
+    pub fn certificates(&self) -> Vec<Arc<Certificate>> {
+        [&self.proxy, &self.admin, &self.metrics, &self.consent]
+            .iter()
+            .filter_map(|socket| socket.certificate.clone())
+            .collect()
+    }
+
+    pub fn serve_proxy(
+        &mut self,
+        workers: Vec<(Handle, Arc<Worker>)>,
+        drain: &Arc<Drain>,
+    ) -> std::io::Result<()> {
+        let server =
+            Server::new("proxy", self.proxy_rules, self.proxy.certificate.as_ref(), workers, drain.clone());
+        self.proxy
+            .bound
+            .take()
+            .into_iter()
+            .chain(self.proxy_socket.take())
+            .try_for_each(|bound| server.listen(bound))
+    }
+
+    pub fn serve_admin(&mut self, router: Router, drain: &Arc<Drain>) -> std::io::Result<()> {
+        self.admin.serve(router, OWN_ROUTES, drain.clone())
+    }
+
+    pub fn serve_metrics(&mut self, router: Router, drain: Arc<Drain>) -> std::io::Result<()> {
+        self.metrics.serve(router, OWN_ROUTES, drain)
+    }
+}

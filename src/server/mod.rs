@@ -1,0 +1,139 @@
+//! Wires the parts together, and takes the broker from start to exit.
+//!
+//! The calling thread runs everything but the proxy, which has threads of its own. So probes answer and
+//! exchanges are saved however busy the proxy is.
+
+mod listeners;
+mod probes;
+mod reload;
+mod stop;
+mod workers;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use prometheus::Registry;
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+pub use listeners::Addresses;
+use listeners::Listeners;
+use probes::Probes;
+use stop::Stop;
+use workers::Workers;
+
+use crate::admin::{self, Admin};
+use crate::config::{Env, Settings, StoreUrl};
+use crate::indeed::{Indeed, client_tls};
+use crate::proxy::{Observers, Proxy, Worker};
+use crate::store::{self, Store};
+use crate::telemetry::logs::Logs;
+use crate::telemetry::metrics::new_registry;
+use crate::telemetry::traces::Traces;
+use crate::tokens::Tokens;
+use crate::web::Drain;
+
+/// A broker that has just become ready.
+pub struct Ready {
+    pub addresses: Addresses,
+    pub tokens: Arc<Tokens>,
+}
+
+/// Serves until a signal or `shutdown`. `on_ready` runs once, when calls are accepted.
+pub fn run(
+    settings: Settings,
+    on_ready: impl AsyncFnOnce(Ready) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    settings.check_for_serving()?;
+    let tls = client_tls(settings.indeed.ca_file.as_deref())?;
+    let registry = new_registry();
+    let logs = Logs::start(&settings.log, &registry)?;
+    crate::base::follow_test_clock();
+    let traces = Traces::start(&Env::of_process(), &tls)?.map(Arc::new);
+    raise_file_limit();
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let observers = Observers { registry: &registry, access_log: logs.access, traces: traces.clone() };
+    let outcome = runtime.block_on(serve(Arc::new(settings), &tls, &registry, observers, on_ready));
+    runtime.shutdown_background();
+    traces.inspect(|traces| traces.flush());
+    outcome
+}
+
+async fn serve(
+    settings: Arc<Settings>,
+    tls: &rustls::ClientConfig,
+    registry: &Registry,
+    observers: Observers<'_>,
+    on_ready: impl AsyncFnOnce(Ready) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let stop = Stop::on_signals()?;
+    let indeed = Indeed::new(&settings, tls)?;
+    let mut listeners = Listeners::bind(&settings)?;
+    let addresses = listeners.addresses();
+    let drain = Arc::new(Drain::default());
+    let probes = Probes::new(registry.clone(), drain.clone());
+    // Its own drain, which never ends: probes and metrics answer until the exit.
+    listeners.serve_metrics(probes.router(&settings), Arc::default())?;
+
+    let Some(store) = stop.requested.run_until_cancelled(open_store(&settings)).await.transpose()? else {
+        return Ok(());
+    };
+    settings.create_admin_token().with_context(|| {
+        format!(
+            "cannot create {}. Set state_dir to a writable folder, or set admin.token",
+            settings.admin_token_path().display()
+        )
+    })?;
+    let admin_token = settings.admin_token()?;
+    let tokens = Tokens::start(settings.clone(), store, indeed, registry).await?;
+    let proxy = Proxy::new(tokens.clone(), tls, observers, drain.clone())?;
+    let workers = Workers::start(settings.workers)?;
+    reload::start(tokens.clone(), admin_token.clone(), listeners.certificates(), registry);
+
+    let admin = Admin { tokens: tokens.clone(), token: admin_token, stop: stop.requested.clone() };
+    listeners.serve_proxy(
+        workers.handles().map(|runtime| (runtime.clone(), Worker::new(proxy.clone(), runtime))).collect(),
+        &drain,
+    )?;
+    listeners.serve_admin(admin::router(admin), &drain)?;
+    addresses.publish(&settings);
+    probes.set_ready(tokens.clone());
+    addresses.log_ready();
+
+    let started = on_ready(Ready { addresses, tokens: tokens.clone() }).await;
+    if started.is_ok() {
+        stop.requested.cancelled().await;
+    }
+    let stopped = stop.wind_down(&settings.shutdown, &drain, &tokens).await;
+    workers.stop();
+    started.and(stopped)
+}
+
+/// Waits out an outage of PostgreSQL. SQLite gets a few seconds, for another process that is starting.
+async fn open_store(settings: &Settings) -> store::Result<Store> {
+    let (began, mut said) = (Instant::now(), None::<Instant>);
+    let remote = matches!(settings.store.url, StoreUrl::Postgres(_));
+    loop {
+        match Store::open(settings).await {
+            Err(error @ store::Error::Unavailable(_))
+                if remote || began.elapsed() < Duration::from_secs(10) =>
+            {
+                if remote && said.is_none_or(|at| at.elapsed() > Duration::from_secs(30)) {
+                    tracing::warn!(%error, "waiting for the store");
+                    said = Some(Instant::now());
+                }
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(20..if remote { 500 } else { 60 })))
+                    .await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// The usual soft limit of 1024 is below `limits.connections`.
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum.or(Some(1 << 20));
+    let _ = setrlimit(Resource::Nofile, limit);
+}

@@ -1,0 +1,67 @@
+//! The order of a clean stop: accept a while longer, finish calls, save exchanges, close the store.
+
+use anyhow::bail;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Shutdown;
+use crate::tokens::Tokens;
+use crate::web::Drain;
+
+pub struct Stop {
+    pub requested: CancellationToken,
+    /// A second signal. It cuts calls short, but never an exchange.
+    hurry: CancellationToken,
+}
+
+impl Stop {
+    pub fn on_signals() -> std::io::Result<Self> {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        // By default a closed terminal would end the process in mid-exchange.
+        let mut hangup = signal(SignalKind::hangup())?;
+        let stop = Self { requested: CancellationToken::new(), hurry: CancellationToken::new() };
+        let steps = [stop.requested.clone(), stop.hurry.clone()];
+        tokio::spawn(async move {
+            for step in steps {
+                tokio::select! {
+                    _ = terminate.recv() => {}
+                    _ = interrupt.recv() => {}
+                    _ = hangup.recv() => {}
+                }
+                step.cancel();
+            }
+        });
+        Ok(stop)
+    }
+
+    pub async fn wind_down(&self, settings: &Shutdown, drain: &Drain, tokens: &Tokens) -> anyhow::Result<()> {
+        tracing::info!("stopping");
+        drain.announce();
+        tokens.stop_background();
+        self.hurry.run_until_cancelled(tokio::time::sleep(settings.accept_window)).await;
+        // Polled once even in a hurry, because that is what closes the listeners.
+        let drained = tokio::select! {
+            biased;
+            drained = timeout(settings.drain, drain.finish()) => drained.is_ok(),
+            () = self.hurry.cancelled() => false,
+        };
+        if !drained {
+            tracing::warn!("calls that are still under way will be cut short");
+        }
+        if timeout(settings.save.max(2 * tokens.settings.tokens.exchange_timeout), tokens.finish())
+            .await
+            .is_err()
+        {
+            bail!(
+                "the store did not come back within shutdown.save, and {} new refresh tokens are lost. Their grants \
+                 may need consent again",
+                tokens.unsaved()
+            );
+        }
+        tokens.store.close().await;
+        tracing::info!("stopped");
+        Ok(())
+    }
+}
