@@ -6,7 +6,11 @@ mod admin;
 mod base;
 mod cli;
 mod config;
+mod consent;
 mod indeed;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod proxy;
 #[cfg(feature = "sandbox")]
 mod sandbox;
@@ -15,6 +19,7 @@ mod store;
 mod telemetry;
 mod tokens;
 mod web;
+mod webhooks;
 
 /// Runs the command line and returns the exit code.
 pub fn run() -> std::process::ExitCode {

@@ -5,6 +5,7 @@
 mod extract;
 mod grants;
 mod guard;
+pub mod links;
 mod process;
 mod tokens;
 pub mod views;
@@ -16,11 +17,13 @@ use axum::{Router, middleware};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::LiveSecret;
+use crate::consent::Consent;
 use crate::tokens::Tokens;
 use crate::web::{Code, Problem};
 
 pub struct Admin {
     pub tokens: Arc<Tokens>,
+    pub consent: Arc<Consent>,
     pub token: Arc<LiveSecret>,
     /// Cancelled to stop the broker.
     pub stop: CancellationToken,
@@ -34,6 +37,7 @@ pub fn router(admin: Admin) -> Router {
         .route("/v1/grants/{id}/refresh", post(grants::refresh))
         .route("/v1/tokens", post(tokens::hand_out))
         .route("/v1/shutdown", post(process::shutdown))
+        .merge(links::router())
         .method_not_allowed_fallback(async || {
             Problem::new(Code::MethodNotAllowed, "This route has no such method.")
         })

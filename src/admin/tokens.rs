@@ -42,7 +42,7 @@ pub async fn hand_out(
         "a token was handed out"
     );
     Ok(Json(TokenView {
-        access_token: token.header.to_str().unwrap_or_default().trim_start_matches("Bearer ").into(),
+        access_token: token.secret().expose().into(),
         token_type: "Bearer".into(),
         expires_at: rfc3339(token.expires_at.unix_ms()),
         expires_in: token.expires_at.remaining().as_secs(),

@@ -8,12 +8,16 @@ macro_rules! say {
     }};
 }
 
+mod backup;
 mod check;
 mod client;
+mod connect;
 #[cfg(feature = "sandbox")]
 mod demo;
 mod grants;
+mod keys;
 mod pinned;
+mod restore;
 mod serve;
 mod shutdown;
 mod table;
@@ -53,7 +57,11 @@ enum Command {
     #[cfg(feature = "sandbox")]
     Sandbox(crate::sandbox::Args),
     Check(check::Args),
+    Connect(connect::Args),
     Grants(grants::Args),
+    Keys(keys::Args),
+    Backup(backup::Args),
+    Restore(restore::Args),
     Wait(wait::Args),
     Shutdown(shutdown::Args),
 }
@@ -84,6 +92,10 @@ fn dispatch(cli: Cli) -> anyhow::Result<()> {
         Command::Sandbox(args) => block_on(crate::sandbox::run(args)),
         Command::Check(_) => check::run(&settings()?),
         Command::Grants(args) => block_on(grants::run(args, &settings()?)),
+        Command::Connect(args) => block_on(connect::run(args, &settings()?)),
+        Command::Keys(args) => block_on(keys::run(args, settings)),
+        Command::Backup(args) => block_on(backup::run(args, &settings()?)),
+        Command::Restore(args) => block_on(restore::run(args, &settings()?)),
         Command::Wait(args) => block_on(wait::run(&args, &settings()?)),
         Command::Shutdown(args) => block_on(shutdown::run(&args, &settings()?)),
     }

@@ -2,6 +2,7 @@
 
 mod apps;
 mod callers;
+mod consent;
 mod egress;
 mod listen;
 mod live;
@@ -19,11 +20,12 @@ use std::sync::Arc;
 
 pub use apps::{App, AppIndex, Apps, ClientAuth, Flow};
 pub use callers::{Caller, RateLimit};
+pub use consent::Consent;
 pub use egress::Egress;
 pub use listen::{Listen, Listener, TlsFiles};
 pub use live::LiveSecret;
 use reader::Section;
-pub use sections::{Consent, Indeed, Limits, Log, LogFormat, Shutdown, Timeouts, Tokens, Webhook};
+pub use sections::{Indeed, Limits, Log, LogFormat, Shutdown, Timeouts, Tokens, Webhook};
 pub use sources::Env;
 pub use store::{Store, StoreUrl};
 

@@ -33,22 +33,6 @@ impl Indeed {
 }
 
 #[derive(Debug)]
-pub struct Consent {
-    /// Without it, `localhost` and the consent listener's port.
-    pub public_url: Option<Url>,
-    pub return_urls: Vec<Url>,
-}
-
-impl Consent {
-    pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
-        Ok(Self {
-            public_url: section.optional("public_url", values::safe_url)?,
-            return_urls: section.list("return_urls", values::web_url)?.unwrap_or_default(),
-        })
-    }
-}
-
-#[derive(Debug)]
 pub struct Tokens {
     pub cache_entries: usize,
     pub concurrency: usize,

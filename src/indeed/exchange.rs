@@ -37,6 +37,7 @@ impl<'a> Credentials<'a> {
 pub enum Proof<'a> {
     RefreshToken(&'a Secret),
     ClientCredentials,
+    Code { code: &'a Secret, redirect_url: &'a str, verifier: &'a Secret },
 }
 
 impl Indeed {
@@ -54,6 +55,12 @@ impl Indeed {
             Proof::RefreshToken(token) => {
                 vec![("grant_type", "refresh_token"), ("refresh_token", token.expose())]
             }
+            Proof::Code { code, redirect_url, verifier } => vec![
+                ("grant_type", "authorization_code"),
+                ("code", code.expose()),
+                ("redirect_uri", redirect_url),
+                ("code_verifier", verifier.expose()),
+            ],
             Proof::ClientCredentials if scope.is_empty() => vec![("grant_type", "client_credentials")],
             Proof::ClientCredentials => vec![("grant_type", "client_credentials"), ("scope", scope.as_str())],
         };

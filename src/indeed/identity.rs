@@ -57,6 +57,11 @@ impl Indeed {
         Identity::from_claims(&self.get_json("/v2/api/userinfo", Some(access_token)).await?)
     }
 
+    /// The employers of a client-credentials app. The token must be the app's own, with no employer.
+    pub async fn appinfo(&self, access_token: &Secret) -> Result<Vec<Employer>, IdentityError> {
+        Ok(employers_in(&self.get_json("/v2/api/appinfo", Some(access_token)).await?).unwrap_or_default())
+    }
+
     pub(super) async fn get_json(&self, path: &str, token: Option<&Secret>) -> Result<Value, IdentityError> {
         let mut request = self.http.get(endpoint(&self.auth_url, path)).header(ACCEPT, "application/json");
         if let Some(token) = token {

@@ -166,6 +166,10 @@ impl Listeners {
         self.admin.serve(router, OWN_ROUTES, drain.clone())
     }
 
+    pub fn serve_consent(&mut self, router: Router, drain: &Arc<Drain>) -> std::io::Result<()> {
+        self.consent.serve(router, crate::consent::RULES, drain.clone())
+    }
+
     pub fn serve_metrics(&mut self, router: Router, drain: Arc<Drain>) -> std::io::Result<()> {
         self.metrics.serve(router, OWN_ROUTES, drain)
     }

@@ -24,6 +24,7 @@ use workers::Workers;
 
 use crate::admin::{self, Admin};
 use crate::config::{Env, Settings, StoreUrl};
+use crate::consent::Consent;
 use crate::indeed::{Indeed, client_tls};
 use crate::proxy::{Observers, Proxy, Worker};
 use crate::store::{self, Store};
@@ -37,6 +38,7 @@ use crate::web::Drain;
 pub struct Ready {
     pub addresses: Addresses,
     pub tokens: Arc<Tokens>,
+    pub consent: Arc<Consent>,
 }
 
 /// Serves until a signal or `shutdown`. `on_ready` runs once, when calls are accepted.
@@ -91,17 +93,26 @@ async fn serve(
     let workers = Workers::start(settings.workers)?;
     reload::start(tokens.clone(), admin_token.clone(), listeners.certificates(), registry);
 
-    let admin = Admin { tokens: tokens.clone(), token: admin_token, stop: stop.requested.clone() };
+    crate::webhooks::start(tokens.clone(), tls, registry)?;
+
+    let consent = Consent::new(tokens.clone(), addresses.consent, registry);
+    let admin = Admin {
+        tokens: tokens.clone(),
+        consent: consent.clone(),
+        token: admin_token,
+        stop: stop.requested.clone(),
+    };
     listeners.serve_proxy(
         workers.handles().map(|runtime| (runtime.clone(), Worker::new(proxy.clone(), runtime))).collect(),
         &drain,
     )?;
     listeners.serve_admin(admin::router(admin), &drain)?;
+    listeners.serve_consent(consent.router(), &drain)?;
     addresses.publish(&settings);
     probes.set_ready(tokens.clone());
     addresses.log_ready();
 
-    let started = on_ready(Ready { addresses, tokens: tokens.clone() }).await;
+    let started = on_ready(Ready { addresses, tokens: tokens.clone(), consent }).await;
     if started.is_ok() {
         stop.requested.cancelled().await;
     }

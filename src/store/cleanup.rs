@@ -23,6 +23,14 @@ const SWEEPS: &[(&str, Duration)] = &[
         "DELETE FROM broker_changes WHERE seq IN (SELECT seq FROM broker_changes WHERE at < $1 ORDER BY seq LIMIT 1000)",
         DAY,
     ),
+    (
+        "DELETE FROM broker_flows WHERE id IN (SELECT id FROM broker_flows WHERE expires_at < $1 LIMIT 1000)",
+        Duration::ZERO,
+    ),
+    (
+        "DELETE FROM broker_links WHERE id IN (SELECT id FROM broker_links WHERE delete_at < $1 LIMIT 1000)",
+        Duration::ZERO,
+    ),
     // A grant's own expired lease stays: it is the record of an interrupted exchange.
     (
         "DELETE FROM broker_leases WHERE expires_at < $1 \

@@ -83,6 +83,7 @@ pub const SEALED_COLUMNS: &[SealedColumn] = &[
         column: "token",
         place: "'access/' || source || '/' || employer_id",
     },
+    SealedColumn { table: "broker_flows", column: "sealed", place: "'flow/' || id" },
     SealedColumn { table: "broker_meta", column: "sealed", place: "'meta/' || name" },
 ];
 

@@ -10,11 +10,13 @@ macro_rules! args {
 mod changes;
 mod cleanup;
 mod connect;
+pub mod consent;
 mod employers;
 mod events;
 mod grants;
 mod health;
 mod imports;
+pub mod insight;
 mod keyring;
 mod leases;
 mod lookup;
@@ -31,6 +33,8 @@ use tokio::sync::Semaphore;
 
 pub use changes::Change;
 pub use connect::Profile;
+pub use employers::GrantEmployer;
+pub use events::EventKind;
 pub use grants::{Cause, Grant, GrantFilter, GrantState, Tally};
 pub use imports::Imported;
 pub use leases::{Claim, Lease, Want};

@@ -15,7 +15,11 @@ use crate::base::{Secret, random_text};
 use crate::config::{LiveSecret, Settings, StoreUrl};
 
 /// Migration `n` takes the store from format `n` to `n + 1`. A released one is never edited.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/001.sql")];
+const MIGRATIONS: &[&str] = &[concat!(
+    include_str!("migrations/001/grants.sql"),
+    include_str!("migrations/001/events.sql"),
+    include_str!("migrations/001/consent.sql")
+)];
 
 /// Larger SQLite files are not read whole at every start.
 const CHECK_WHOLE_BELOW: u64 = 8 << 20;

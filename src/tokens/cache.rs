@@ -9,7 +9,7 @@ use moka::policy::EvictionPolicy;
 
 use super::key::{Key, KeyRef};
 use super::{Failure, Tokens};
-use crate::base::{GrantId, Moment};
+use crate::base::{GrantId, Moment, Secret};
 use crate::store::{AccessToken, Source, Want};
 
 pub struct Token {
@@ -41,6 +41,11 @@ impl Token {
             refresh_at: token.refresh_at,
             refresh_planned: AtomicBool::new(false),
         }))
+    }
+
+    /// The token itself.
+    pub fn secret(&self) -> Secret {
+        Secret::new(self.header.to_str().unwrap_or_default().trim_start_matches("Bearer "))
     }
 
     /// What the call that got this token named.

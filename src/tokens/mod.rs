@@ -5,6 +5,7 @@
 
 mod backoff;
 mod cache;
+pub mod consent;
 mod exchange;
 mod flight;
 mod gate;

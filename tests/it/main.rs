@@ -4,5 +4,12 @@
 
 mod harness;
 
+mod admin;
+mod commands;
+mod consent;
 mod demo;
+mod deploy;
+mod fleet;
+mod http;
 mod sandbox;
+mod tokens;

@@ -1,0 +1,1 @@
+//! Each parser of ours, with what must hold for any input.

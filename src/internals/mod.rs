@@ -1,0 +1,3 @@
+//! Entry points for the fuzz targets and micro-benchmarks. Not a public API.
+
+pub mod fuzz;

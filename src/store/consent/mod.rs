@@ -1,0 +1,1 @@
+//! Consent links, and the sign-ins that are under way for them.

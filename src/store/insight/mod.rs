@@ -1,0 +1,1 @@
+//! What operators read and change: history, search, employers and the webhook outbox.

@@ -1,0 +1,1 @@
+//! Redeems an authorization code, and saves the grant that it brings.

@@ -1,0 +1,1 @@
+//! Life cycle, deployment and monitoring.
