@@ -17,6 +17,7 @@ mod grants;
 mod health;
 mod imports;
 pub mod insight;
+pub mod inspect;
 mod keyring;
 mod leases;
 mod lookup;

@@ -15,7 +15,7 @@ use crate::base::{Secret, random_text};
 use crate::config::{LiveSecret, Settings, StoreUrl};
 
 /// Migration `n` takes the store from format `n` to `n + 1`. A released one is never edited.
-const MIGRATIONS: &[&str] = &[concat!(
+pub(super) const MIGRATIONS: &[&str] = &[concat!(
     include_str!("migrations/001/grants.sql"),
     include_str!("migrations/001/events.sql"),
     include_str!("migrations/001/consent.sql")
@@ -112,7 +112,7 @@ impl Store {
     }
 }
 
-async fn check_integrity(tx: &mut Tx) -> Result<()> {
+pub(super) async fn check_integrity(tx: &mut Tx) -> Result<()> {
     let rows = tx.script("PRAGMA quick_check(1)").await?;
     match rows.first().map(|row| row.get::<String>("quick_check")).transpose()? {
         Some(finding) if finding != "ok" => Err(Error::Damaged(finding.replace('\n', " "))),
@@ -121,7 +121,7 @@ async fn check_integrity(tx: &mut Tx) -> Result<()> {
 }
 
 /// The store's format, or 0 for an empty database.
-async fn format_of(tx: &mut Tx) -> Result<i64> {
+pub(super) async fn format_of(tx: &mut Tx) -> Result<i64> {
     let ours = if tx.is_postgres() {
         // Not `to_regclass`, whose cache can miss tables that were made while we waited for the lock.
         "SELECT count(*) AS n FROM pg_tables WHERE tablename = 'broker_meta' AND schemaname = current_schema()"
@@ -140,7 +140,7 @@ async fn format_of(tx: &mut Tx) -> Result<i64> {
     }
 }
 
-async fn check_keys(tx: &mut Tx, keys: &Keyring) -> Result<()> {
+pub(super) async fn check_keys(tx: &mut Tx, keys: &Keyring) -> Result<()> {
     let check = tx.row("SELECT sealed FROM broker_meta WHERE name = 'key_check'", args![]).await?;
     let check = check.ok_or_else(|| Error::Damaged("its key check is missing".into()))?;
     keys.open(KEY_CHECK, &check.get::<Vec<u8>>("sealed")?)?;

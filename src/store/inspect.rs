@@ -1,0 +1,1 @@
+//! Looks at a store without creating, migrating or changing it.
