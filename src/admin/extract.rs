@@ -3,6 +3,7 @@
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use http::request::Parts;
 use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
 
 use crate::base::GrantId;
 use crate::web::{Code, Problem};
@@ -50,7 +51,9 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 }
 
 /// The `{id}` of a grant's route.
-pub struct GrantPath(pub GrantId);
+#[derive(IntoParams)]
+#[into_params(names("id"), parameter_in = Path)]
+pub struct GrantPath(#[param(value_type = String, pattern = "^[A-Za-z0-9_-]{1,64}$")] pub GrantId);
 
 impl<S: Send + Sync> FromRequestParts<S> for GrantPath {
     type Rejection = Problem;

@@ -1,31 +1,48 @@
 //! `/v1/grants`.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
 use http::StatusCode;
 use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
 
-use super::Admin;
 use super::extract::{Body, GrantPath, Query, no_such_grant};
 use super::views::{DeletedView, GrantView, ImportView, Page};
+use super::{Admin, paging};
 use crate::base::{EmployerId, GrantId, Secret, UserId, text};
 use crate::config::{App, Flow};
+use crate::store::insight::{Choice, Chosen};
 use crate::store::{Grant, GrantFilter, GrantState};
 use crate::tokens::{Failure, ImportError, SelectError};
 use crate::web::{Code, Problem};
 
 const LONGEST_TOKEN: usize = 16 << 10;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Import {
     app: Option<String>,
+    #[schema(value_type = String, min_length = 1)]
     refresh_token: Secret,
+    /// The employers to serve. Without it, all are served, now and later.
+    #[schema(value_type = Option<Vec<String>>)]
     employers: Option<Vec<EmployerId>>,
 }
 
+/// Import a grant
+///
+/// One exchange finds the token's user and employers. Whatever held the token before must stop using it.
+#[utoipa::path(
+    post, path = "/v1/grants", operation_id = "import_grant", request_body = Import,
+    responses(
+        (status = 201, description = "The grant", body = ImportView),
+        (status = 200, description = "This token was imported before. Nothing was changed", body = ImportView),
+        (status = 422, description = "Indeed refused the token"),
+    )
+)]
 pub async fn import(
     State(admin): State<Arc<Admin>>,
     Body(import): Body<Import>,
@@ -52,8 +69,7 @@ pub async fn import(
         Problem::new(code, error.to_string()).retry_in(retry_in)
     })?;
     let grant = GrantView::from(admin.grant(&id).await?);
-    let served: std::collections::HashSet<&str> =
-        grant.employers.iter().map(|employer| employer.id.as_str()).collect();
+    let served: HashSet<&str> = grant.employers.iter().map(|employer| employer.id.as_str()).collect();
     let asked = import.employers.iter().flatten().map(EmployerId::as_str);
     let ignored_employers = asked.filter(|id| !served.contains(id)).map(str::to_owned).collect();
     Ok((
@@ -62,37 +78,53 @@ pub async fn import(
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Listing {
     app: Option<String>,
     state: Option<GrantState>,
+    /// The user's `sub`.
+    #[param(value_type = Option<String>, pattern = "^[!-+\\--~]{1,255}$")]
     user: Option<UserId>,
+    /// Grants that list this employer, enabled or not.
+    #[param(value_type = Option<String>, pattern = "^[A-Za-z0-9_-]{1,128}$")]
     employer: Option<EmployerId>,
     reference: Option<String>,
+    /// The `next` of the page before.
+    #[param(value_type = Option<String>, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     after: Option<GrantId>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
     limit: Option<usize>,
 }
 
+/// List grants
+#[utoipa::path(
+    get, path = "/v1/grants", operation_id = "list_grants", params(Listing),
+    responses((status = 200, description = "A page of grants, in the order of their ids", body = Page<GrantView>))
+)]
 pub async fn list(
     State(admin): State<Arc<Admin>>,
     Query(listing): Query<Listing>,
 ) -> Result<Json<Page<GrantView>>, Problem> {
     let Listing { app, state, user, employer, reference, after, limit } = listing;
-    let limit = limit.unwrap_or(100);
-    if !(1..=1000).contains(&limit) {
-        return Err(Problem::new(Code::InvalidRequest, "limit must be from 1 to 1000."));
-    }
-    let mut grants = admin
+    let limit = paging::limit(limit)?;
+    let grants = admin
         .tokens
         .store
         .grants(&GrantFilter { app, state, user, employer, reference, after }, limit + 1)
         .await?;
-    let next = (grants.len() > limit).then(|| grants[limit - 1].id.to_string());
-    grants.truncate(limit);
-    Ok(Json(Page { items: grants.into_iter().map(Into::into).collect(), next }))
+    Ok(Json(paging::page(grants, limit, |grant| grant.id.to_string())))
 }
 
+/// Show a grant
+#[utoipa::path(
+    get, path = "/v1/grants/{id}", operation_id = "show_grant", params(GrantPath),
+    responses(
+        (status = 200, description = "The grant", body = GrantView),
+        (status = 404, description = "No grant has that id"),
+    )
+)]
 pub async fn show(
     State(admin): State<Arc<Admin>>,
     GrantPath(id): GrantPath,
@@ -100,21 +132,73 @@ pub async fn show(
     Ok(Json(admin.grant(&id).await?.into()))
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = EmployerChoice)]
+pub struct Change {
+    #[schema(value_type = Option<Vec<String>>)]
+    enable: Option<Vec<EmployerId>>,
+    /// Disabling any employer turns `all_employers` off.
+    #[schema(value_type = Option<Vec<String>>)]
+    disable: Option<Vec<EmployerId>>,
+    /// True enables every employer, now and later. False leaves later ones disabled.
+    all_employers: Option<bool>,
+}
+
+/// Enable or disable a grant's employers
+#[utoipa::path(
+    patch, path = "/v1/grants/{id}", operation_id = "change_grant", params(GrantPath), request_body = Change,
+    responses(
+        (status = 200, description = "The grant as it is now", body = GrantView),
+        (status = 404, description = "No grant has that id"),
+    )
+)]
+pub async fn change(
+    State(admin): State<Arc<Admin>>,
+    GrantPath(id): GrantPath,
+    Body(change): Body<Change>,
+) -> Result<Json<GrantView>, Problem> {
+    let choice = Choice {
+        enable: change.enable.unwrap_or_default(),
+        disable: change.disable.unwrap_or_default(),
+        all_employers: change.all_employers,
+    };
+    Ok(Json(admin.choose_employers(&id, &choice).await?.into()))
+}
+
+/// Refresh a grant now
+///
+/// Makes an exchange whatever the grant's state. A refusal by Indeed shows in `state` and `last_error`.
+#[utoipa::path(
+    post, path = "/v1/grants/{id}/refresh", operation_id = "refresh_grant", params(GrantPath),
+    responses(
+        (status = 200, description = "The grant after the exchange", body = GrantView),
+        (status = 404, description = "No grant has that id"),
+    )
+)]
 pub async fn refresh(
     State(admin): State<Arc<Admin>>,
     GrantPath(id): GrantPath,
 ) -> Result<Json<GrantView>, Problem> {
-    let app = admin.app_with_grants(Some(&admin.grant(&id).await?.app))?;
-    admin.tokens.refresh_now(app.index, id.clone()).await?;
+    admin.refresh(&id).await?;
     Ok(Json(admin.grant(&id).await?.into()))
 }
 
+/// Delete a grant
+///
+/// Erases its tokens. Indeed offers no revocation, so the consent stays on record there.
+#[utoipa::path(
+    delete, path = "/v1/grants/{id}", operation_id = "delete_grant", params(GrantPath),
+    responses(
+        (status = 200, description = "The grant is gone", body = DeletedView),
+        (status = 404, description = "No grant has that id"),
+    )
+)]
 pub async fn delete(
     State(admin): State<Arc<Admin>>,
     GrantPath(id): GrantPath,
 ) -> Result<Json<DeletedView>, Problem> {
-    admin.tokens.store.delete_grant(&id).await?.ok_or_else(no_such_grant)?;
-    admin.tokens.catch_up().await;
+    admin.delete(&id).await?;
     let note = "The broker has erased its tokens. Indeed offers no revocation, so the consent stays on record there until \
                 the user withdraws it or it lapses after 60 days.";
     Ok(Json(DeletedView { id: id.to_string(), note: note.into() }))
@@ -123,6 +207,39 @@ pub async fn delete(
 impl Admin {
     pub(super) async fn grant(&self, id: &GrantId) -> Result<Grant, Problem> {
         self.tokens.store.grant(id).await?.ok_or_else(no_such_grant)
+    }
+
+    pub(super) async fn refresh(&self, id: &GrantId) -> Result<(), Problem> {
+        let app = self.app_with_grants(Some(&self.grant(id).await?.app))?;
+        Ok(self.tokens.refresh_now(app.index, id.clone()).await?)
+    }
+
+    pub(super) async fn delete(&self, id: &GrantId) -> Result<(), Problem> {
+        self.tokens.store.delete_grant(id).await?.ok_or_else(no_such_grant)?;
+        self.tokens.catch_up().await;
+        Ok(())
+    }
+
+    pub(super) async fn choose_employers(&self, id: &GrantId, choice: &Choice) -> Result<Grant, Problem> {
+        let refuse =
+            |why: String| Err(Problem::new(Code::InvalidRequest, format!("{why} Nothing was changed.")));
+        let disabled: HashSet<&EmployerId> = choice.disable.iter().collect();
+        if let Some(both) = choice.enable.iter().find(|id| disabled.contains(id)) {
+            return refuse(format!("Employer {both} is in both enable and disable."));
+        }
+        if choice.all_employers == Some(true) && !disabled.is_empty() {
+            return refuse("all_employers enables every employer, so it cannot go with disable.".into());
+        }
+        match self.tokens.store.choose_employers(id, choice).await? {
+            Chosen::Saved(grant) => {
+                self.tokens.catch_up().await;
+                Ok(*grant)
+            }
+            Chosen::NoSuchGrant => Err(no_such_grant()),
+            Chosen::Unlisted(employer) => refuse(format!(
+                "Indeed does not list employer {employer} for this grant's user. If it is new, refresh the grant first."
+            )),
+        }
     }
 
     /// The named or default app, which must use the authorization-code flow.

@@ -2,10 +2,16 @@
 //!
 //! The application shares the pod's loopback, so loopback alone protects nothing.
 
+mod appinfo;
+mod dashboard;
+mod employers;
+mod events;
 mod extract;
 mod grants;
 mod guard;
 pub mod links;
+mod openapi;
+mod paging;
 mod process;
 mod tokens;
 pub mod views;
@@ -13,7 +19,7 @@ pub mod views;
 use std::sync::Arc;
 
 use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::{Extension, Router, middleware};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::LiveSecret;
@@ -33,8 +39,12 @@ pub fn router(admin: Admin) -> Router {
     let admin = Arc::new(admin);
     Router::new()
         .route("/v1/grants", get(grants::list).post(grants::import))
-        .route("/v1/grants/{id}", get(grants::show).delete(grants::delete))
+        .route("/v1/grants/{id}", get(grants::show).patch(grants::change).delete(grants::delete))
         .route("/v1/grants/{id}/refresh", post(grants::refresh))
+        .route("/v1/grants/{id}/events", get(events::list))
+        .route("/v1/employers", get(employers::list))
+        .route("/v1/dashboard-links", post(dashboard::create_link))
+        .route("/openapi.json", get(openapi::describe))
         .route("/v1/tokens", post(tokens::hand_out))
         .route("/v1/shutdown", post(process::shutdown))
         .merge(links::router())
@@ -43,5 +53,7 @@ pub fn router(admin: Admin) -> Router {
         })
         .fallback(async || Problem::new(Code::NotFound, "The admin API has no such route."))
         .layer(middleware::from_fn_with_state(admin.clone(), guard::require_token))
+        .layer(Extension(appinfo::AppInfo::new(admin.tokens.clone())))
+        .layer(Extension(dashboard::Sessions::new(admin.token.clone())))
         .with_state(admin)
 }

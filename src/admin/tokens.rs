@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
+use utoipa::ToSchema;
 
 use super::Admin;
 use super::extract::Body;
@@ -13,14 +14,25 @@ use crate::base::{Moment, rfc3339};
 use crate::tokens::KeyRef;
 use crate::web::Problem;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = TokenRequest)]
 pub struct Wanted {
     app: Option<String>,
     employer: Option<String>,
     user: Option<String>,
 }
 
+/// Get an access token
+///
+/// The token that the proxy would use for the same app, employer and user. The grant's history records it.
+#[utoipa::path(
+    post, path = "/v1/tokens", operation_id = "hand_out_token", request_body = Wanted,
+    responses(
+        (status = 200, description = "A valid token", body = TokenView),
+        (status = 424, description = "No grant can serve this, and retrying will not help"),
+    )
+)]
 pub async fn hand_out(
     State(admin): State<Arc<Admin>>,
     Body(wanted): Body<Wanted>,
@@ -41,6 +53,12 @@ pub async fn hand_out(
         grant = token.grant.as_ref().map(|id| id.as_str()),
         "a token was handed out"
     );
+    // A valid token is served through an outage of the store too. The log line is then the only record.
+    if let Some(id) = &token.grant
+        && let Err(error) = tokens.store.record_hand_out(id, &format!("For {}.", key.describe())).await
+    {
+        tracing::warn!(%error, grant = %id, "the grant's history lacks a token that was handed out");
+    }
     Ok(Json(TokenView {
         access_token: token.secret().expose().into(),
         token_type: "Bearer".into(),

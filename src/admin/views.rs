@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::base::rfc3339;
-use crate::store::{Cause, Grant, GrantState};
+use crate::store::insight::{Denial, Event, Membership};
+use crate::store::{Cause, EventKind, Grant, GrantState};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
@@ -110,4 +111,73 @@ pub struct TokenView {
     pub expires_in: u64,
     /// Null for an app's own token.
     pub grant: Option<String>,
+}
+
+/// Something that happened to a grant.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct EventView {
+    pub at: String,
+    pub kind: EventKind,
+    pub detail: String,
+}
+
+impl From<Event> for EventView {
+    fn from(event: Event) -> Self {
+        Self { at: rfc3339(event.at), kind: event.kind, detail: event.detail }
+    }
+}
+
+/// One employer of one grant, or of a client-credentials app, which has no grant, user, email or state.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct EmployerRow {
+    pub id: String,
+    pub name: String,
+    pub app: String,
+    pub grant: Option<String>,
+    pub user: Option<String>,
+    pub email: Option<String>,
+    pub state: Option<GrantState>,
+    pub enabled: bool,
+    /// Whether a call that names only this app and employer gets its token from here.
+    pub serving: bool,
+    pub denial: Option<DenialView>,
+}
+
+impl From<Membership> for EmployerRow {
+    fn from(row: Membership) -> Self {
+        Self {
+            id: row.employer.id.to_string(),
+            name: row.employer.name,
+            app: row.app,
+            grant: Some(row.grant.to_string()),
+            user: row.user.map(|user| user.to_string()),
+            email: row.email,
+            state: Some(row.state),
+            enabled: row.enabled,
+            serving: row.serving,
+            denial: row.denial.map(Into::into),
+        }
+    }
+}
+
+/// Indeed's last refusal to give a token for an employer.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct DenialView {
+    pub error: String,
+    /// The first call after this time asks Indeed again.
+    pub retry_at: String,
+}
+
+impl From<Denial> for DenialView {
+    fn from(denial: Denial) -> Self {
+        Self { error: denial.error, retry_at: rfc3339(denial.retry_at) }
+    }
+}
+
+/// A link that signs one browser in to the dashboard.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct SignInView {
+    /// Put the admin listener's address before it, as the browser reaches that.
+    pub path: String,
+    pub expires_at: String,
 }

@@ -1,1 +1,9 @@
-//! What operators read and change: history, search, employers and the webhook outbox.
+//! The queries behind the admin API, the dashboard and webhooks.
+
+mod choice;
+mod history;
+mod roster;
+
+pub use choice::{Choice, Chosen};
+pub use history::Event;
+pub use roster::{Denial, Membership, RosterFilter};

@@ -1,0 +1,84 @@
+//! `/openapi.json`: the API's description, made from the handlers and their types.
+
+use axum::Json;
+use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::{OpenApi, ToSchema};
+
+use super::{dashboard, employers, events, grants, links, process, tokens};
+use crate::store::GrantState;
+use crate::web::Code;
+
+/// What any route can answer.
+const COMMON_ERRORS: [(&str, &str); 4] = [
+    ("400", "The request is not what the route takes"),
+    ("401", "The admin token is missing or wrong"),
+    ("403", "The request comes from a web page, or names another host"),
+    ("503", "The store or Indeed cannot be reached now. See Retry-After"),
+];
+
+/// What went wrong and what to do next (RFC 9457).
+#[derive(Serialize, ToSchema)]
+struct Problem {
+    title: String,
+    status: u16,
+    /// Also in the Broker-Error header.
+    code: String,
+    detail: String,
+}
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "indeed-broker admin API"),
+    paths(
+        grants::import,
+        grants::list,
+        grants::show,
+        grants::change,
+        grants::delete,
+        grants::refresh,
+        events::list,
+        employers::list,
+        tokens::hand_out,
+        dashboard::create_link,
+        process::shutdown,
+        describe,
+    ),
+    components(schemas(Problem, GrantState)),
+    security(("admin_token" = []))
+)]
+struct Api;
+
+/// Describe this API
+#[utoipa::path(
+    get, path = "/openapi.json", tag = "process",
+    responses((status = 200, description = "An OpenAPI 3.1 document", body = Object))
+)]
+pub async fn describe() -> Json<Value> {
+    let mut api = Api::openapi().merge_from(links::Api::openapi());
+    api.info.license = None;
+    let mut document = json!(api);
+    let components = &mut document["components"];
+    components["securitySchemes"]["admin_token"] = json!({"type": "http", "scheme": "bearer"});
+    components["schemas"]["Problem"]["properties"]["code"]["enum"] =
+        Code::ALL.iter().map(|code| code.as_str()).collect();
+    members(&mut document["paths"]).flat_map(members).for_each(add_errors);
+    Json(document)
+}
+
+fn members(object: &mut Value) -> impl Iterator<Item = &mut Value> {
+    object.as_object_mut().into_iter().flat_map(|object| object.values_mut())
+}
+
+/// Adds the errors that the guard and the extractors give, and says of every error that it is a problem.
+fn add_errors(operation: &mut Value) {
+    let too_large = operation.get("requestBody").map(|_| ("413", "The body is over 1 MiB"));
+    let Some(responses) = operation.get_mut("responses").and_then(Value::as_object_mut) else { return };
+    for (status, description) in COMMON_ERRORS.into_iter().chain(too_large) {
+        responses.entry(status).or_insert_with(|| json!({"description": description}));
+    }
+    for (_, response) in responses.iter_mut().filter(|(status, _)| status.starts_with(['4', '5'])) {
+        response["content"] =
+            json!({"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}});
+    }
+}
