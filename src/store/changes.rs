@@ -16,6 +16,8 @@ const PAGE: i64 = 200;
 pub enum Change {
     /// Calls for this user or these employers may now be served differently.
     Grant { app: String, user: UserId, employers: Vec<EmployerId> },
+    /// `keys rotate` asks which key each replica encrypts with.
+    RollCall,
     /// Changes were missed, or are of a kind that this version does not know.
     #[serde(other)]
     Unknown,

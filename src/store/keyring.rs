@@ -38,6 +38,10 @@ impl Keyring {
         text::hex(&self.0[0].0)
     }
 
+    pub fn first_id_bytes(&self) -> Vec<u8> {
+        self.0[0].0.to_vec()
+    }
+
     /// `place` names the row and column. The value opens nowhere else.
     pub fn seal(&self, place: &str, plain: &[u8]) -> Vec<u8> {
         let (id, key) = &self.0[0];
@@ -71,20 +75,23 @@ impl Keyring {
 /// A column of encrypted values. `place` is the SQL for the name that each value is bound to.
 pub struct SealedColumn {
     pub table: &'static str,
+    /// The primary key's columns, which are all text.
+    pub key: &'static [&'static str],
     pub column: &'static str,
     pub place: &'static str,
 }
 
 /// Every such column. Key checks and key rotation go through this list.
 pub const SEALED_COLUMNS: &[SealedColumn] = &[
-    SealedColumn { table: "broker_grants", column: "refresh_token", place: "'grant/' || id" },
+    SealedColumn { table: "broker_grants", key: &["id"], column: "refresh_token", place: "'grant/' || id" },
     SealedColumn {
         table: "broker_access_tokens",
+        key: &["source", "employer_id"],
         column: "token",
         place: "'access/' || source || '/' || employer_id",
     },
-    SealedColumn { table: "broker_flows", column: "sealed", place: "'flow/' || id" },
-    SealedColumn { table: "broker_meta", column: "sealed", place: "'meta/' || name" },
+    SealedColumn { table: "broker_flows", key: &["id"], column: "sealed", place: "'flow/' || id" },
+    SealedColumn { table: "broker_meta", key: &["name"], column: "sealed", place: "'meta/' || name" },
 ];
 
 #[cfg(test)]

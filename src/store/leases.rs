@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::grants::{Cause, refresh_place};
+use super::grants::{Cause, GrantState, refresh_place};
 use super::lookup::{AccessToken, Block, Slot, Source, Standing, grant_query};
 use super::sql::{Row, Tx};
 use super::{Result, Store};
@@ -23,6 +23,8 @@ pub enum Want {
     After(i64),
     /// A token other than this one, which Indeed rejected, unless one was replaced within the interval.
     Instead(i64, Duration),
+    /// Any valid token, if the grant is still a pending import.
+    Import,
     /// A keep-alive or recheck, if it is still due.
     Due,
     /// An exchange, whatever is stored.
@@ -34,13 +36,13 @@ impl Want {
     pub fn unwanted(self) -> Option<i64> {
         match self {
             Self::After(serial) | Self::Instead(serial, _) => Some(serial),
-            Self::Any | Self::Due | Self::Forced => None,
+            Self::Any | Self::Import | Self::Due | Self::Forced => None,
         }
     }
 
     pub fn accepts(self, token: &AccessToken) -> bool {
         match self {
-            Self::Any => true,
+            Self::Any | Self::Import => true,
             Self::After(serial) => token.serial != serial,
             Self::Instead(serial, interval) => {
                 token.serial != serial
@@ -141,7 +143,12 @@ impl Store {
             expires_at: tx.to_moment(tx.after(self.lease)),
         };
         if let (Some(id), Some(row)) = (slot.source.grant(), grant) {
-            if want == Want::Due && row.get::<i64>("due_at")? > tx.now {
+            let needless = match want {
+                Want::Due => row.get::<i64>("due_at")? > tx.now,
+                Want::Import => row.parse::<GrantState>("state")? != GrantState::Importing,
+                _ => false,
+            };
+            if needless {
                 return Ok(Claim::Needless);
             }
             let wanted_until: i64 = row.get("wanted_until")?;

@@ -7,6 +7,7 @@ macro_rules! args {
     ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Arg::from($value)),*] };
 }
 
+mod backup;
 mod changes;
 mod cleanup;
 mod connect;
@@ -23,6 +24,8 @@ mod leases;
 mod lookup;
 mod open;
 mod pools;
+mod rekey;
+mod restore;
 mod settle;
 mod sql;
 
@@ -40,6 +43,8 @@ pub use grants::{Cause, Grant, GrantFilter, GrantState, Tally};
 pub use imports::Imported;
 pub use leases::{Claim, Lease, Want};
 pub use lookup::{AccessToken, Block, Slot, Source, Standing};
+pub use rekey::Rekeying;
+pub use restore::Restored;
 pub use settle::{Fault, Settled, Settlement, Verdict};
 
 use crate::config::LiveSecret;

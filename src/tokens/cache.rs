@@ -23,6 +23,7 @@ pub struct Token {
     watch_at: Moment,
     refresh_at: Moment,
     refresh_planned: AtomicBool,
+    pub(super) helped: AtomicBool,
 }
 
 impl Token {
@@ -40,7 +41,13 @@ impl Token {
             watch_at: token.watch_at,
             refresh_at: token.refresh_at,
             refresh_planned: AtomicBool::new(false),
+            helped: AtomicBool::new(false),
         }))
+    }
+
+    /// Notes that a call which was rejected went through with this token.
+    pub fn mark_helpful(&self) {
+        self.helped.store(true, Ordering::Relaxed);
     }
 
     /// The token itself.

@@ -17,6 +17,9 @@ use super::{Failure, Tokens};
 use crate::base::{Moment, lock};
 use crate::store::Want;
 
+/// The least time between replacements of a token while they keep helping.
+const HELPFUL_SPACING: Duration = Duration::from_millis(250);
+
 type Outcome = Result<Arc<Token>, Failure>;
 
 #[derive(Default)]
@@ -40,7 +43,7 @@ impl Tokens {
     pub async fn replace(
         self: &Arc<Self>,
         rejected: &Token,
-        interval: Duration,
+        mut interval: Duration,
     ) -> Result<Option<Arc<Token>>, Failure> {
         let now = Moment::now();
         if let Some(newer) =
@@ -48,7 +51,15 @@ impl Tokens {
         {
             return Ok(Some(newer));
         }
-        if rejected.replaced_at.is_some_and(|at| !at.plus(interval).has_passed(now)) {
+        // The last replacement did help, so another may. That is so if each new token of a grant ends the others.
+        if rejected.helped.load(Ordering::Relaxed) && interval <= self.settings.tokens.replace_interval {
+            let spacing = interval.min(HELPFUL_SPACING);
+            tokio::time::sleep(
+                rejected.replaced_at.map_or(Duration::ZERO, |at| at.plus(spacing).remaining()),
+            )
+            .await;
+            interval = Duration::ZERO;
+        } else if rejected.replaced_at.is_some_and(|at| !at.plus(interval).has_passed(now)) {
             return Ok(None);
         }
         let token = self.wait_for(&rejected.key, Want::Instead(rejected.serial, interval)).await?;

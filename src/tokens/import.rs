@@ -65,7 +65,7 @@ impl Tokens {
     ) -> Result<Option<GrantId>, ImportError> {
         let unfinished = |why: String| ImportError::Unfinished { grant: pending.clone(), why };
         let slot = self.slot(app, Source::Grant(pending.clone()), None);
-        let error = match self.exchange(app, &slot, &Job::new(Want::Any, urgent)).await {
+        let error = match self.exchange(app, &slot, &Job::new(Want::Import, urgent)).await {
             Ok((Exchanged::Needless, _)) => return Ok(None),
             Ok((Exchanged::Token(token), news)) => {
                 let profile =

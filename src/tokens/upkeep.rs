@@ -60,7 +60,9 @@ impl Tokens {
     pub async fn catch_up(&self) {
         let mut position = self.position.lock().await;
         while let Ok(feed) = self.store.changes_after(*position).await {
-            feed.changes.into_iter().for_each(|change| self.apply(change));
+            for change in feed.changes {
+                self.apply(change).await;
+            }
             *position = feed.position;
             if !feed.more {
                 break;
@@ -68,8 +70,9 @@ impl Tokens {
         }
     }
 
-    fn apply(&self, change: Change) {
+    async fn apply(&self, change: Change) {
         match change {
+            Change::RollCall => drop(self.store.answer_roll_call().await),
             Change::Unknown => self.forget_all(),
             Change::Grant { app, user, employers } => {
                 let Some(app) = self.settings.apps.find(Some(&app)).map(|app| app.index) else { return };

@@ -3,12 +3,14 @@
 #![allow(dead_code, reason = "which helpers are used depends on the build profile")]
 
 pub mod broker;
+pub mod postgres;
 pub mod sandbox;
 pub mod setup;
 
 use std::time::{Duration, Instant};
 
 pub use broker::{Broker, Reply};
+pub use postgres::Postgres;
 pub use sandbox::Sandbox;
 pub use setup::Setup;
 

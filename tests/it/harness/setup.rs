@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::{Broker, PATIENCE, Sandbox};
+use super::{Broker, PATIENCE, Sandbox, postgres};
 
 /// Clones share the folder, and so the store.
 #[derive(Clone)]
@@ -42,10 +42,15 @@ impl Setup {
             .set("indeed.auth_url", "http://127.0.0.1:1")
     }
 
-    /// Points at `sandbox`, with its confidential client as the default app.
+    /// Points at `sandbox`, with its confidential client as the default app. The store is SQLite, or a new
+    /// database where `TEST_POSTGRES_URL` names a server.
     pub fn new(sandbox: &Sandbox) -> Self {
         let client = &sandbox.clients.confidential;
-        Self::bare()
+        let setup = match postgres::database_for_suite() {
+            Some(url) => Self::bare().set("store.url", url).set("store.key", postgres::STORE_KEY),
+            None => Self::bare(),
+        };
+        setup
             .set("indeed.api_url", &sandbox.api_url)
             .set("indeed.auth_url", &sandbox.auth_url)
             .set("indeed.ca_file", &sandbox.ca_file)
@@ -59,6 +64,16 @@ impl Setup {
         self.set(&format!("apps.{name}.client_id"), &client.id)
             .set(&format!("apps.{name}.client_secret"), &client.secret)
             .set(&format!("apps.{name}.flow"), "client_credentials")
+    }
+
+    /// The default store, also when the suite runs on PostgreSQL.
+    pub fn on_sqlite(self) -> Self {
+        self.unset("store.url").unset("store.key")
+    }
+
+    /// The value of a setting that is text.
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.settings.get(key)?.as_str()
     }
 
     /// `key` is dotted, as in `tokens.wait`.

@@ -1,0 +1,1 @@
+//! Stores in released formats.
