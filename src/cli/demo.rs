@@ -3,10 +3,11 @@
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 
 use crate::base::{Secret, files};
 use crate::config::{Env, Settings};
+use crate::consent::LinkRequest;
 use crate::sandbox::{Options, Sandbox};
 use crate::server::{self, Ready};
 
@@ -34,7 +35,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let settings = Settings::load_with(Some(&file), &Env::default())?;
     server::run(settings, async |ready| {
         connect_samples(&sandbox, &ready).await?;
-        introduce(&sandbox, &ready, &file)
+        let link = consent_link(&sandbox, &ready).await?;
+        introduce(&sandbox, &ready, &file, &link)
     })
 }
 
@@ -63,6 +65,9 @@ fn settings_for(sandbox: &Sandbox, args: &Args) -> String {
         auth_url = auth_url
         ca_file = ca_file
 
+        [consent]
+        product_name = "Demo ATS"
+
         [apps.default]
         client_id = id
         client_secret = secret
@@ -83,7 +88,14 @@ async fn connect_samples(sandbox: &Sandbox, ready: &Ready) -> anyhow::Result<()>
     Ok(())
 }
 
-fn introduce(sandbox: &Sandbox, ready: &Ready, file: &Path) -> anyhow::Result<()> {
+async fn consent_link(sandbox: &Sandbox, ready: &Ready) -> anyhow::Result<String> {
+    let redirect_url = ready.consent.redirect_url().context("the demo's consent listener is off")?;
+    sandbox.register_redirect_url(&sandbox.clients.confidential.id, &redirect_url)?;
+    let link = ready.consent.create_link(LinkRequest::default()).await;
+    Ok(link.map_err(|problem| anyhow!("cannot make a consent link: {}", problem.code.as_str()))?.url)
+}
+
+fn introduce(sandbox: &Sandbox, ready: &Ready, file: &Path, link: &str) -> anyhow::Result<()> {
     let (proxy, metrics) =
         ready.addresses.proxy.zip(ready.addresses.metrics).context("the demo's listeners are off")?;
     let employers = &sandbox.users[0].employers;
@@ -104,11 +116,17 @@ Call as an employer, by header or by path:
 Call as an app with its own credentials:
   curl -s http://{proxy}/v2/api/appinfo -H 'Broker-App: service'
 
+Connect a customer in your browser, as {customer}:
+  {link}
+  {command} connect --picker custom
+
 Look inside:
   curl -s http://{metrics}/metrics
   {command} grants list
+  {command} dashboard
 
 Ctrl-C stops the demo and removes its store.",
+        customer = sandbox.users[1].email,
         first = employers[0].id,
         second = employers[1].id,
     );

@@ -1,12 +1,33 @@
 //! The browser flow by which a customer connects, and its pages.
+//!
+//! `/connect/ID` sends the browser to Indeed, `/callback` redeems the code, and `/finish/FLOW` is the clean
+//! page, with no code in its address, that shows the picker or the result.
+
+mod browser;
+mod budget;
+mod callback;
+mod finish;
+mod links;
+mod pages;
+mod site;
+mod start;
+mod trouble;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use prometheus::Registry;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use http::Method;
+use prometheus::{IntCounter, Registry};
 
+pub use links::{LinkRequest, NewLink};
+use site::{Route, Site};
+use trouble::{Stop, Trouble};
+
+use crate::telemetry::metrics::counters;
 use crate::tokens::Tokens;
 use crate::web::Rules;
 
@@ -20,15 +41,78 @@ pub const RULES: Rules = Rules {
     silence: Duration::from_secs(90),
 };
 
-pub struct Consent {}
+/// For a whole request. An exchange that it began goes on by itself.
+const PATIENCE: Duration = Duration::from_secs(40);
+
+pub struct Consent {
+    tokens: Arc<Tokens>,
+    /// Absent when the listener is off and no public URL is set.
+    site: Option<Site>,
+    budgets: budget::Budgets,
+    metrics: Metrics,
+}
+
+struct Metrics {
+    started: IntCounter,
+    completed: IntCounter,
+    denied: IntCounter,
+    failed: IntCounter,
+    refused: IntCounter,
+    rate_limited: IntCounter,
+}
 
 impl Consent {
     /// `address` is the consent listener's, unless it is off.
-    pub fn new(_tokens: Arc<Tokens>, _address: Option<SocketAddr>, _registry: &Registry) -> Arc<Self> {
-        Arc::new(Self {})
+    pub fn new(tokens: Arc<Tokens>, address: Option<SocketAddr>, registry: &Registry) -> Arc<Self> {
+        let steps = counters(registry, "consents_total", "Steps of consent flows, by outcome.", &["outcome"]);
+        let [started, completed, denied, failed, refused, rate_limited] =
+            ["started", "completed", "denied", "failed", "refused", "rate_limited"]
+                .map(|outcome| steps.with_label_values(&[outcome]));
+        Arc::new(Self {
+            site: Site::new(&tokens.settings, address),
+            budgets: budget::Budgets::new(tokens.settings.consent.lookups_per_second),
+            metrics: Metrics { started, completed, denied, failed, refused, rate_limited },
+            tokens,
+        })
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
-        Router::new()
+        Router::new().fallback(answer).with_state(self.clone())
     }
+
+    /// The URL to register at Indeed.
+    pub fn redirect_url(&self) -> Option<String> {
+        self.site.as_ref().map(Site::redirect_url)
+    }
+
+    async fn route(self: &Arc<Self>, request: Request) -> Result<Response, Stop> {
+        let site = self.site.as_ref().ok_or(Trouble::NoSuchPage)?;
+        let (head, body) = request.into_parts();
+        match (site.route(head.uri.path()).ok_or(Trouble::NoSuchPage)?, head.method) {
+            (Route::Connect(id), Method::GET | Method::HEAD) => self.start(site, id).await,
+            (Route::Callback, Method::GET) => self.callback(site, &head.uri, &head.headers).await,
+            (Route::Finish(flow), Method::GET) => self.show(site, &flow, &head.headers).await,
+            (Route::Finish(flow), Method::POST) => self.choose(site, &flow, &head.headers, body).await,
+            (route, _) => Err(Trouble::WrongMethod(route.methods()).into()),
+        }
+    }
+
+    fn frame(&self) -> pages::Frame<'_> {
+        pages::Frame::new(self.tokens.settings.consent.product_name.as_deref())
+    }
+}
+
+async fn answer(State(consent): State<Arc<Consent>>, request: Request) -> Response {
+    let outcome = tokio::time::timeout(PATIENCE, consent.route(request)).await;
+    let response = outcome.unwrap_or_else(|_| Err(Trouble::Unavailable.into())).unwrap_or_else(|stop| {
+        match stop.trouble {
+            Trouble::TooMany => consent.metrics.rate_limited.inc(),
+            Trouble::UnknownSignIn | Trouble::Replayed | Trouble::ForeignForm => {
+                consent.metrics.refused.inc()
+            }
+            _ => {}
+        }
+        pages::stopped(consent.frame(), &stop)
+    });
+    pages::guarded(response)
 }

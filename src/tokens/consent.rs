@@ -1,1 +1,131 @@
 //! Redeems an authorization code, and saves the grant that it brings.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use super::{Tokens, lifetime};
+use crate::base::{EmployerId, Moment, Secret};
+use crate::config::App;
+use crate::indeed::{Credentials, Identity, IdentityError, Issued, Proof, Refusal};
+use crate::store::consent::{Consented, Flow, Kept, Saved};
+use crate::store::{self, Profile, Source};
+
+/// Between tries at userinfo. The code is spent by then, so giving up costs the customer another sign-in.
+const USERINFO_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
+
+/// What a callback brought.
+pub struct Code {
+    pub code: Secret,
+    pub employer: Option<EmployerId>,
+}
+
+/// Why a code came to nothing. No grant was stored or changed.
+#[derive(Debug, thiserror::Error)]
+pub enum RedeemError {
+    #[error("{}", .0.message)]
+    Exchange(Refusal),
+    #[error(transparent)]
+    Identity(#[from] IdentityError),
+    #[error("the callback names an employer that Indeed does not list for the user")]
+    ForeignEmployer,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl Tokens {
+    /// Whether the process may exit before work that begins now has ended.
+    pub fn is_finishing(&self) -> bool {
+        self.protected.is_closed()
+    }
+
+    /// Sends the code, once. Call it within [`Tokens::protect`], for a flow that this task has claimed.
+    pub async fn redeem(
+        &self,
+        app: &App,
+        flow: &Flow,
+        redirect_url: &str,
+        Code { code, employer }: Code,
+    ) -> Result<Saved, RedeemError> {
+        let proof = Proof::Code { code: &code, redirect_url, verifier: &flow.secrets.verifier };
+        let capacity = self.capacity.enter(&Arc::new(AtomicBool::new(true))).await;
+        let (sent_at, reply) = self.call(&Credentials::of(app), proof, employer.as_ref(), || true).await;
+        let received_at = Moment::now();
+        drop(capacity);
+        let issued = reply.outcome.map_err(RedeemError::Exchange)?;
+
+        let terms = &flow.link.terms;
+        // RFC 6749 section 5.1: a reply without `scope` grants what was asked for.
+        let scopes = issued.scopes.clone().unwrap_or_else(|| terms.scopes.clone());
+        let has_employers = scopes.iter().any(|scope| scope == "employer_access");
+        let Identity { user, email, email_verified, employers } =
+            self.signed_in(app, &issued, &flow.secrets.nonce, has_employers).await?;
+        if employer.as_ref().is_some_and(|id| !employers.iter().flatten().any(|own| own.id == *id)) {
+            return Err(RedeemError::ForeignEmployer);
+        }
+
+        // A link that only logs someone in must not replace their grant with a narrower one.
+        let kept =
+            reply.refresh_token.filter(|_| terms.asks_for("offline_access")).map(|refresh_token| Kept {
+                refresh_token,
+                access_token: lifetime::access_token(&issued, sent_at, None),
+                audience: self.slot(app, Source::App(app.name.clone()), None).audience,
+                received_at,
+            });
+        let is_missing = |asked: &&String| match asked.as_str() {
+            "offline_access" => kept.is_none(),
+            _ => !scopes.contains(asked),
+        };
+        let consented = Consented {
+            missing_scopes: terms.scopes.iter().filter(is_missing).cloned().collect(),
+            profile: Profile { user, email, email_verified, employers, scopes },
+            employer,
+            kept,
+        };
+        let save = || self.store.save_consent(flow, &consented);
+        let saved = self.persist(consented.kept.is_some(), save, drop).await?;
+        self.catch_up().await;
+        Ok(saved)
+    }
+
+    /// An id_token that fails a check ends the sign-in. Userinfo stands in only where none can be checked.
+    async fn signed_in(
+        &self,
+        app: &App,
+        issued: &Issued,
+        nonce: &Secret,
+        has_employers: bool,
+    ) -> Result<Identity, IdentityError> {
+        let Some(id_token) = &issued.id_token else { return self.patient_userinfo(issued).await };
+        match self.indeed.verify_id_token(id_token, &app.client_id, Some(nonce.expose())).await {
+            Ok(identity) if has_employers && identity.employers.is_none() => {
+                let fuller = self.patient_userinfo(issued).await?;
+                if fuller.user != identity.user {
+                    return Err(IdentityError::Invalid(
+                        "userinfo and the id_token name different users".into(),
+                    ));
+                }
+                Ok(if identity.email.is_some() {
+                    Identity { employers: fuller.employers, ..identity }
+                } else {
+                    fuller
+                })
+            }
+            Err(error @ IdentityError::Unavailable(_)) => {
+                tracing::warn!(app = app.name, %error, "asking userinfo instead");
+                self.patient_userinfo(issued).await
+            }
+            verdict => verdict,
+        }
+    }
+
+    async fn patient_userinfo(&self, issued: &Issued) -> Result<Identity, IdentityError> {
+        for pause in USERINFO_PAUSES {
+            match self.indeed.userinfo(&issued.access_token).await {
+                Err(IdentityError::Unavailable(_)) => tokio::time::sleep(pause).await,
+                verdict => return verdict,
+            }
+        }
+        self.indeed.userinfo(&issued.access_token).await
+    }
+}

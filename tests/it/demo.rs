@@ -50,9 +50,30 @@ async fn the_printed_lines_work_and_nothing_is_left_behind() {
             .is_some_and(|employer| !employer.is_empty() && line.contains(employer)) as u32;
     }
     assert_eq!(served, 2, "one call by header and one by path");
+
+    let link = printed.iter().find(|line| line.contains("/connect/")).unwrap();
+    let http = client().build().unwrap();
+    let opened = Reply::of(http.get(link)).await.expect(303);
+    let cookie = opened.header("set-cookie").unwrap().split(';').next().unwrap();
+    let authorize = opened.header("location").unwrap();
+    assert!(Reply::of(http.get(authorize)).await.expect(200).text().contains("Simulated"));
+    let answers = [
+        ("user", "hiring-manager@example.com"),
+        ("decision", "allow"),
+        ("scope", "offline_access"),
+        ("scope", "email"),
+    ];
+    let mut page = Reply::of(http.post(authorize).form(&answers)).await;
+    while let Some(next) = page.header("location") {
+        page = Reply::of(http.get(next).header("cookie", cookie)).await;
+    }
+    assert!(page.expect(200).text().contains("Connected · Demo ATS"));
+
     let list = printed.iter().find(|line| line.ends_with("grants list")).unwrap();
     let output = Command::new(program).args(list.split(' ').skip(1)).env_clear().output().await.unwrap();
-    assert!(String::from_utf8_lossy(&output.stdout).contains("recruiter@example.com"), "{output:?}");
+    for user in ["recruiter@example.com", "hiring-manager@example.com"] {
+        assert!(String::from_utf8_lossy(&output.stdout).contains(user), "{output:?}");
+    }
 
     kill_process(Pid::from_raw(demo.id().unwrap() as i32).unwrap(), Signal::INT).unwrap();
     assert!(demo.wait().await.unwrap().success());

@@ -1,1 +1,11 @@
-//! The consent flow.
+//! Customers connecting through the consent flow.
+
+mod command;
+mod flow;
+mod limits;
+mod links;
+mod outside;
+mod picker;
+mod races;
+mod refusals;
+mod stage;

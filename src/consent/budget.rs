@@ -1,0 +1,64 @@
+//! How often requests may reach the store.
+//!
+//! Behind an ingress all customers have one address, and a forwarded one can be made up, so nothing here goes
+//! by address. A link that is known to be real has its own budget. Guesses can drain only the shared one.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::Trouble;
+use crate::store::consent::Digest;
+
+const REMEMBERED: u64 = 10_000;
+const PER_LINK: Quota = Quota::per_second(NonZeroU32::MIN).allow_burst(NonZeroU32::new(30).unwrap());
+
+/// Two budgets, so that a scanner which keeps opening a link does not hold up the customer's return.
+struct LinkBudget {
+    openings: DefaultDirectRateLimiter,
+    steps: DefaultDirectRateLimiter,
+}
+
+pub struct Budgets {
+    shared: DefaultDirectRateLimiter,
+    links: Cache<Digest, Arc<LinkBudget>>,
+    flows: Cache<Digest, Arc<LinkBudget>>,
+}
+
+impl Budgets {
+    pub fn new(lookups_per_second: usize) -> Self {
+        let rate =
+            u32::try_from(lookups_per_second).ok().and_then(NonZeroU32::new).unwrap_or(NonZeroU32::MIN);
+        let cache =
+            || Cache::builder().max_capacity(REMEMBERED).eviction_policy(EvictionPolicy::lru()).build();
+        Self { shared: RateLimiter::direct(Quota::per_second(rate)), links: cache(), flows: cache() }
+    }
+
+    pub fn admit_opening(&self, link: &Digest) -> Result<(), Trouble> {
+        self.admit(self.links.get(link).as_ref().map(|budget| &budget.openings))
+    }
+
+    pub fn admit_step(&self, flow: &Digest) -> Result<(), Trouble> {
+        self.admit(self.flows.get(flow).as_ref().map(|budget| &budget.steps))
+    }
+
+    fn admit(&self, own: Option<&DefaultDirectRateLimiter>) -> Result<(), Trouble> {
+        own.unwrap_or(&self.shared).check().map_err(|_| Trouble::TooMany)
+    }
+
+    /// Notes that a link, and perhaps a flow of it, is real.
+    pub fn know(&self, link: &Digest, flow: Option<&Digest>) {
+        let budget = self.links.get_with_by_ref(link, || {
+            Arc::new(LinkBudget {
+                openings: RateLimiter::direct(PER_LINK),
+                steps: RateLimiter::direct(PER_LINK),
+            })
+        });
+        if let Some(flow) = flow {
+            self.flows.insert(flow.clone(), budget);
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! `/callback`: takes Indeed's answer, once, and only from the browser that was sent there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::Response;
+use http::{HeaderMap, Uri};
+use serde::Deserialize;
+
+use super::browser::Browser;
+use super::site::Site;
+use super::{Consent, Stop, Trouble, pages};
+use crate::base::text::printable;
+use crate::base::{EmployerId, Secret};
+use crate::indeed::IdentityError;
+use crate::store::consent::{Digest, Flow, Picker, Saved, Stage};
+use crate::tokens::consent::{Code, RedeemError};
+
+/// After this, the browser waits on the clean page, before an ingress gives up on the request.
+const WAIT: Duration = Duration::from_secs(20);
+
+/// A parameter that comes twice fails to parse, as RFC 6749 section 3.1 wants.
+#[derive(Deserialize)]
+struct Answer {
+    state: Secret,
+    code: Option<Secret>,
+    employer: Option<String>,
+    iss: Option<String>,
+    error: Option<String>,
+    error_description: Option<String>,
+}
+
+/// A failed sign-in: what the customer is told, and what the operator is.
+struct Failed {
+    trouble: Trouble,
+    why: String,
+    convid: Option<String>,
+}
+
+impl Failed {
+    fn new(trouble: Trouble, why: impl Into<String>) -> Self {
+        Self { trouble, why: why.into(), convid: None }
+    }
+}
+
+impl Consent {
+    pub(super) async fn callback(
+        self: &Arc<Self>,
+        site: &Site,
+        uri: &Uri,
+        headers: &HeaderMap,
+    ) -> Result<Response, Stop> {
+        let answer: Answer = serde_urlencoded::from_str(uri.query().unwrap_or_default())
+            .map_err(|_| Trouble::UnknownSignIn)?;
+        let (flow, _) = self.own_flow(site, &Digest::of(answer.state.expose()), headers).await?;
+        let finish_url = site.finish_url(&flow.id);
+        if flow.stage == Stage::Started && !flow.link.is_open {
+            return Err(Trouble::closed(&flow.link).into());
+        }
+        if self.tokens.is_finishing() {
+            return Err(Trouble::Unavailable.into());
+        }
+        let (consent, site) = (self.clone(), site.clone());
+        let work = self.tokens.protect(async move { consent.conclude(&site, &flow, answer).await });
+        if let Ok(concluded) = tokio::time::timeout(WAIT, work).await {
+            concluded.map_err(|_| Trouble::Unavailable)??;
+        }
+        Ok(pages::redirect(&finish_url))
+    }
+
+    /// The flow `id`, if this browser began it. Without its cookie, a request costs the store nothing.
+    pub(super) async fn own_flow(
+        &self,
+        site: &Site,
+        id: &Digest,
+        headers: &HeaderMap,
+    ) -> Result<(Flow, Browser), Stop> {
+        let browser = Browser::find(site, id, headers).ok_or(Trouble::UnknownSignIn)?;
+        self.budgets.admit_step(id)?;
+        let flow = self.tokens.store.flow(id, &browser.digest()).await?.ok_or(Trouble::UnknownSignIn)?;
+        self.budgets.know(&flow.link.key, Some(id));
+        Ok((flow, browser))
+    }
+
+    /// Runs in a task of its own, from the claim on, so that a closed tab leaves nothing half done.
+    async fn conclude(&self, site: &Site, flow: &Flow, answer: Answer) -> Result<(), Stop> {
+        let store = &self.tokens.store;
+        if !store.claim_flow(flow).await? {
+            return Err(Trouble::Replayed.then("See where it stands", site.finish_url(&flow.id)));
+        }
+        let Err(Failed { trouble, why, convid }) = self.act_on(site, flow, answer).await else {
+            return Ok(());
+        };
+        let terms = &flow.link.terms;
+        tracing::warn!(app = terms.app, reference = terms.reference, convid, error = why, "a consent failed");
+        self.metrics.failed.inc();
+        // Should this fail too, the flow counts as failed once its time is up.
+        let _ = store.fail_flow(flow, &why).await;
+        Err(trouble.with_retry(site, flow))
+    }
+
+    async fn act_on(&self, site: &Site, flow: &Flow, answer: Answer) -> Result<(), Failed> {
+        let terms = &flow.link.terms;
+        // RFC 9207: an error, too, counts only if it comes from the server that we sent the browser to.
+        if answer.iss.as_ref().is_some_and(|issuer| !self.tokens.indeed.is_issuer(issuer)) {
+            return Err(Failed::new(Trouble::Unverified, "the callback names another issuer"));
+        }
+        if answer.error.as_deref() == Some("access_denied") {
+            self.tokens.store.decline_flow(flow).await.map_err(RedeemError::from)?;
+            tracing::info!(app = terms.app, reference = terms.reference, "a customer declined");
+            self.metrics.denied.inc();
+            return Ok(());
+        }
+        let code = code_in(answer, terms.picker)?;
+        let app =
+            self.app_of(terms).map_err(|trouble| Failed::new(trouble, "the link's app is not set up"))?;
+        match self.tokens.redeem(app, flow, &site.redirect_url(), code).await? {
+            Saved::Completed => self.note_completed(flow),
+            Saved::Choosing => {}
+            Saved::Refused => {
+                return Err(Failed::new(Trouble::Taken, "a second user signed in through the link"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_completed(&self, flow: &Flow) {
+        let terms = &flow.link.terms;
+        tracing::info!(app = terms.app, reference = terms.reference, "a consent completed");
+        self.metrics.completed.inc();
+    }
+}
+
+fn code_in(answer: Answer, picker: Picker) -> Result<Code, Failed> {
+    if let Some(error) = &answer.error {
+        let said = match &answer.error_description {
+            Some(description) => format!("{}: {}", printable(error, 64), printable(description, 300)),
+            None => printable(error, 64),
+        };
+        return Err(Failed::new(Trouble::Indeed(said.clone()), format!("Indeed's sign-in answered {said}")));
+    }
+    let code = answer.code.filter(|code| !code.expose().is_empty());
+    let code = code.ok_or_else(|| Failed::new(Trouble::Unverified, "the callback has no code"))?;
+    let employer = answer.employer.filter(|id| picker == Picker::Indeed && !id.is_empty());
+    let employer =
+        employer.map(|id| EmployerId::parse(&id).ok_or(RedeemError::ForeignEmployer)).transpose()?;
+    Ok(Code { code, employer })
+}
+
+impl From<RedeemError> for Failed {
+    fn from(error: RedeemError) -> Self {
+        let why = error.to_string();
+        let (trouble, convid) = match error {
+            RedeemError::Exchange(refusal) if refusal.kind.is_judgement() => {
+                (Trouble::Indeed(refusal.message), refusal.convid)
+            }
+            // The cause may name hosts of the operator's, so it stays in the log.
+            RedeemError::Exchange(refusal) => (Trouble::IndeedDown, refusal.convid),
+            RedeemError::Identity(IdentityError::Unavailable(_)) => (Trouble::IndeedDown, None),
+            RedeemError::Identity(IdentityError::Invalid(_)) => (Trouble::Unverified, None),
+            RedeemError::ForeignEmployer => (Trouble::ForeignEmployer, None),
+            RedeemError::Store(_) => (Trouble::Interrupted, None),
+        };
+        Self { trouble, why, convid }
+    }
+}

@@ -1,0 +1,123 @@
+//! `/finish/FLOW`: the picker, and then the result. Only from here does a browser leave for `return_to`.
+
+use std::collections::{BTreeSet, HashSet};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use http::{HeaderMap, StatusCode};
+
+use super::browser::{Browser, is_own_post};
+use super::links::{RETURN_PARAMETERS, allowed_return};
+use super::pages::{self, Choice};
+use super::site::Site;
+use super::{Consent, Stop, Trouble};
+use crate::base::EmployerId;
+use crate::store::consent::{Digest, Flow, LinkState, Outcome, Stage};
+
+/// Room for over 20,000 of Indeed's employer ids.
+const LARGEST_FORM: usize = 1 << 20;
+const FORM_TIME: Duration = Duration::from_secs(15);
+
+impl Consent {
+    pub(super) async fn show(&self, site: &Site, id: &Digest, headers: &HeaderMap) -> Result<Response, Stop> {
+        let (flow, browser) = self.own_flow(site, id, headers).await?;
+        let link = &flow.link;
+        match (flow.stage, link.state, &link.outcome) {
+            (Stage::Redeeming, ..) => Ok(pages::waiting(self.frame())),
+            (Stage::SignedIn, LinkState::Completed, Some(outcome)) => {
+                let back = self.way_back(&flow, Some(outcome));
+                Ok(pages::done(self.frame(), &link.terms, outcome, &self.choices(outcome).await?, back))
+            }
+            (Stage::SignedIn, _, Some(outcome)) if link.is_open => {
+                let choices = self.choices(outcome).await?;
+                Ok(self.picker(outcome, &choices, &browser, None))
+            }
+            (Stage::Declined, LinkState::Denied, _) => Err(match self.way_back(&flow, None) {
+                Some(url) => Trouble::Declined.then("Go back", url),
+                None => Trouble::Declined.into(),
+            }),
+            _ if link.is_open => Err(Trouble::Interrupted.with_retry(site, &flow)),
+            _ => Err(Trouble::closed(link).into()),
+        }
+    }
+
+    pub(super) async fn choose(
+        &self,
+        site: &Site,
+        id: &Digest,
+        headers: &HeaderMap,
+        body: Body,
+    ) -> Result<Response, Stop> {
+        if !is_own_post(site, headers) {
+            return Err(Trouble::ForeignForm.into());
+        }
+        let (flow, browser) = self.own_flow(site, id, headers).await?;
+        let form = tokio::time::timeout(FORM_TIME, axum::body::to_bytes(body, LARGEST_FORM)).await;
+        let form = form.map_err(|_| Trouble::SlowForm)?.map_err(|_| Trouble::LargeForm)?;
+        let values = |wanted: &'static str| {
+            url::form_urlencoded::parse(&form).filter(move |(name, _)| name == wanted).map(|(_, value)| value)
+        };
+        if !values("token").next().is_some_and(|token| browser.form_token().matches(token.as_bytes())) {
+            return Err(Trouble::ForeignForm.into());
+        }
+        let choosing = flow.stage == Stage::SignedIn && flow.link.is_open;
+        let Some(outcome) = flow.link.outcome.as_ref().filter(|_| choosing) else {
+            // A second press of the button, for example. The page says where things stand.
+            return Ok(pages::redirect(&site.finish_url(id)));
+        };
+
+        let choices = self.choices(outcome).await?;
+        let again = |mistake| Ok(self.picker(outcome, &choices, &browser, Some(mistake)));
+        let own: HashSet<&EmployerId> = choices.iter().map(|choice| choice.id).collect();
+        let chosen: Option<BTreeSet<EmployerId>> =
+            values("employer").map(|id| EmployerId::parse(&id).filter(|id| own.contains(id))).collect();
+        let Some(chosen) = chosen else {
+            return again("That employer does not belong to your Indeed account. Choose from this list.");
+        };
+        if chosen.is_empty() && !choices.iter().any(|choice| choice.connected) {
+            return again("Choose at least one employer.");
+        }
+        if self.tokens.store.save_choice(&flow, &Vec::from_iter(chosen)).await? {
+            self.note_completed(&flow);
+            self.tokens.catch_up().await;
+        }
+        Ok(pages::redirect(&site.finish_url(id)))
+    }
+
+    fn picker(
+        &self,
+        outcome: &Outcome,
+        choices: &[Choice<'_>],
+        browser: &Browser,
+        mistake: Option<&str>,
+    ) -> Response {
+        let status = if mistake.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
+        pages::picker(self.frame(), status, outcome, choices, browser.form_token().expose(), mistake)
+    }
+
+    /// The user's employers by name, each marked if it is served or, with no grant, was chosen.
+    async fn choices<'a>(&self, outcome: &'a Outcome) -> Result<Vec<Choice<'a>>, Stop> {
+        let connected: HashSet<EmployerId> = match &outcome.grant {
+            Some(id) => {
+                let grant = self.tokens.store.grant(id).await?.ok_or(Trouble::Removed)?;
+                grant.employers.into_iter().filter(|one| one.enabled).map(|one| one.id).collect()
+            }
+            None => outcome.chosen.iter().cloned().collect(),
+        };
+        let mut choices: Vec<Choice<'_>> =
+            outcome.employers.iter().map(|one| Choice::new(one, connected.contains(&one.id))).collect();
+        choices.sort_by_cached_key(|choice| choice.name.to_lowercase());
+        Ok(choices)
+    }
+
+    /// `return_to` with the result's parameters, if the settings still allow it.
+    fn way_back(&self, flow: &Flow, outcome: Option<&Outcome>) -> Option<String> {
+        let return_to = flow.link.terms.return_to.as_ref()?;
+        let mut url = allowed_return(return_to, &self.tokens.settings.consent.return_urls).ok()?;
+        let values = [flow.secrets.link_id.expose(), flow.link.state.as_str()];
+        let values = values.into_iter().chain(outcome.map(|outcome| outcome.receipt.as_str()));
+        url.query_pairs_mut().extend_pairs(RETURN_PARAMETERS.into_iter().zip(values));
+        Some(url.into())
+    }
+}

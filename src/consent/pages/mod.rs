@@ -1,0 +1,202 @@
+//! Renders the pages that customers see. The templates escape every value.
+
+use std::sync::LazyLock;
+
+use askama::Template;
+use aws_lc_rs::digest;
+use axum::response::{Html, IntoResponse, Response};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY, RETRY_AFTER,
+    X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
+};
+use http::{HeaderValue, StatusCode};
+
+use super::{Stop, Trouble};
+use crate::base::text::printable;
+use crate::base::{Employer, EmployerId};
+use crate::store::consent::{Outcome, Terms};
+
+const STYLE: &str = include_str!("style.css");
+const SCRIPT: &str = include_str!("picker.js");
+/// Employers that the last page names. The rest are counted.
+const NAMED: usize = 8;
+
+/// Only this very style and script run, and nothing is loaded from anywhere.
+static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
+    // A browser hashes the text with its line ends as `\n`.
+    let [style, script] = [STYLE, SCRIPT]
+        .map(|text| STANDARD.encode(digest::digest(&digest::SHA256, text.replace("\r\n", "\n").as_bytes())));
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; form-action 'self'; \
+         base-uri 'none'; frame-ancestors 'none'"
+    );
+    policy.try_into().expect("base64 can stand in a header")
+});
+
+/// What every page has.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    brand: Option<&'a str>,
+    /// For the middle of a sentence.
+    product: &'a str,
+    style: &'static str,
+}
+
+impl<'a> Frame<'a> {
+    pub fn new(brand: Option<&'a str>) -> Self {
+        Self { brand, product: brand.unwrap_or("the app"), style: STYLE }
+    }
+}
+
+pub struct Choice<'a> {
+    pub id: &'a EmployerId,
+    pub name: String,
+    pub connected: bool,
+}
+
+impl<'a> Choice<'a> {
+    pub fn new(employer: &'a Employer, connected: bool) -> Self {
+        let name = if employer.name.trim().is_empty() { employer.id.as_str() } else { &employer.name };
+        Self { id: &employer.id, name: printable(name, 300), connected }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "consent/pages/stopped.html")]
+struct Stopped<'a> {
+    frame: Frame<'a>,
+    heading: &'a str,
+    advice: &'a str,
+    said: Option<&'a str>,
+    action: Option<&'a (&'static str, String)>,
+}
+
+pub fn stopped(frame: Frame<'_>, stop: &Stop) -> Response {
+    let (status, heading, advice) = stop.trouble.words();
+    let advice = &advice.replace("{product}", frame.product);
+    let said = if let Trouble::Indeed(said) = &stop.trouble { Some(said.as_str()) } else { None };
+    let mut response = page(status, &Stopped { frame, heading, advice, said, action: stop.action.as_ref() });
+    response.headers_mut().extend(match stop.trouble {
+        Trouble::WrongMethod(allowed) => Some((ALLOW, HeaderValue::from_static(allowed))),
+        Trouble::TooMany | Trouble::Unavailable => Some((RETRY_AFTER, HeaderValue::from_static("5"))),
+        _ => None,
+    });
+    response
+}
+
+#[derive(Template)]
+#[template(path = "consent/pages/waiting.html")]
+struct Waiting<'a> {
+    frame: Frame<'a>,
+}
+
+pub fn waiting(frame: Frame<'_>) -> Response {
+    page(StatusCode::ACCEPTED, &Waiting { frame })
+}
+
+#[derive(Template)]
+#[template(path = "consent/pages/picker.html")]
+struct Picker<'a> {
+    frame: Frame<'a>,
+    outcome: &'a Outcome,
+    choices: &'a [Choice<'a>],
+    token: &'a str,
+    mistake: Option<&'a str>,
+    script: &'static str,
+}
+
+pub fn picker(
+    frame: Frame<'_>,
+    status: StatusCode,
+    outcome: &Outcome,
+    choices: &[Choice<'_>],
+    token: &str,
+    mistake: Option<&str>,
+) -> Response {
+    page(status, &Picker { frame, outcome, choices, token, mistake, script: SCRIPT })
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    Connected,
+    SignedIn,
+    /// A grant was asked for and withheld.
+    NotKept,
+    NoEmployer,
+}
+
+#[derive(Template)]
+#[template(path = "consent/pages/done.html")]
+struct Done<'a> {
+    frame: Frame<'a>,
+    ending: Ending,
+    outcome: &'a Outcome,
+    named: &'a [&'a str],
+    unnamed: usize,
+    missing: Vec<(&'a str, &'static str)>,
+    back: Option<String>,
+    /// Whether there is nothing that the customer should read before going back.
+    all_well: bool,
+}
+
+pub fn done(
+    frame: Frame<'_>,
+    terms: &Terms,
+    outcome: &Outcome,
+    choices: &[Choice<'_>],
+    back: Option<String>,
+) -> Response {
+    let names: Vec<&str> = choices.iter().filter(|one| one.connected).map(|one| one.name.as_str()).collect();
+    let (named, rest) = names.split_at(names.len().min(NAMED));
+    let lists_employers = outcome.scopes.iter().any(|scope| scope == "employer_access");
+    let ending = match outcome.grant {
+        None if terms.asks_for("offline_access") => Ending::NotKept,
+        None => Ending::SignedIn,
+        Some(_) if lists_employers && choices.is_empty() => Ending::NoEmployer,
+        Some(_) => Ending::Connected,
+    };
+    let missing: Vec<_> =
+        outcome.missing_scopes.iter().map(|scope| (scope.as_str(), meaning(scope))).collect();
+    let all_well = missing.is_empty() && ending != Ending::NoEmployer;
+    page(
+        StatusCode::OK,
+        &Done { frame, ending, outcome, named, unnamed: rest.len(), missing, back, all_well },
+    )
+}
+
+fn meaning(scope: &str) -> &'static str {
+    match scope {
+        "email" => "Reading your email address",
+        "offline_access" => "Staying connected after you leave",
+        "employer_access" => "Working for your employers",
+        _ => "Another permission",
+    }
+}
+
+pub fn redirect(url: &str) -> Response {
+    (StatusCode::SEE_OTHER, [(LOCATION, url)]).into_response()
+}
+
+/// Adds the headers that every reply of this listener has, redirects included.
+pub fn guarded(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_SECURITY_POLICY, POLICY.clone());
+    for (name, value) in [
+        (REFERRER_POLICY, "no-referrer"),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (X_FRAME_OPTIONS, "DENY"),
+    ] {
+        headers.insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn page(status: StatusCode, template: &impl Template) -> Response {
+    match template.render() {
+        Ok(html) => (status, Html(html)).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
