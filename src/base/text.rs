@@ -4,6 +4,20 @@ use std::fmt::Write;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns every line end into `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    decode_with(bytes, |bytes| {
+        String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line = line_of(bytes, error.utf8_error().valid_up_to());
+            format!("line {line} is not UTF-8; save the file as UTF-8")
+        })
+    })
+}
+
+/// As [`decode`], for a reader that needs only the ASCII parts: a legacy code page's letters become U+FFFD.
+pub fn decode_lossy(bytes: &[u8]) -> Result<String, String> {
+    decode_with(bytes, |bytes| Ok(String::from_utf8_lossy(bytes).into()))
+}
+
+fn decode_with(bytes: &[u8], narrow: fn(&[u8]) -> Result<String, String>) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err("it is UTF-32; save it as UTF-8".into());
@@ -12,12 +26,11 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
         [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = line_of(bytes, error.utf8_error().valid_up_to());
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
+        _ => narrow(bytes)?,
     };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    // DOS tools end a file with Ctrl-Z, and joining files leaves a mark at the start of a line.
+    let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
+    Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
@@ -47,7 +60,9 @@ pub fn printable(text: &str, max: usize) -> String {
             out.push('…');
             break;
         }
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        if c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
             out.extend(c.escape_default());
         } else {
             out.push(c);

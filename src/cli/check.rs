@@ -1,7 +1,8 @@
 //! `check`.
 
-use crate::config::{self, Flow, Settings, StoreUrl};
+use crate::config::{self, Env, Flow, Settings, StoreUrl};
 use crate::indeed::client_tls;
+use crate::telemetry::traces;
 use crate::web::Certificate;
 
 /// Validate the settings and the files that they name, without contacting or changing anything
@@ -37,6 +38,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
 pub fn validate(settings: &Settings) -> config::Result<()> {
     settings.check_for_serving()?;
     client_tls(settings.indeed.ca_file.as_deref())?;
+    traces::are_wanted(&Env::of_process())?;
     for listener in settings.listen.all() {
         if let Some(files) = &listener.tls {
             Certificate::load(listener.name, files).map_err(config::Error)?;

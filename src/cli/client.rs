@@ -7,13 +7,15 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use http::Method;
 use reqwest::{RequestBuilder, Response};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::pinned;
+use crate::admin::views::Page;
 use crate::base::Secret;
 use crate::base::text::printable;
 use crate::config::{Listener, Settings};
-use crate::indeed::{describe, http_client};
+use crate::indeed::{describe, http_client, retry_after};
 use crate::server::Addresses;
 
 /// One listener of the running broker.
@@ -66,7 +68,7 @@ impl Endpoint {
 #[error(
     "the broker is not running ({0}). Start it with `indeed-broker serve`, and give this command the same settings"
 )]
-pub struct NotRunning(String);
+pub struct NotRunning(pub String);
 
 fn not_running(why: impl Into<String>) -> anyhow::Error {
     NotRunning(why.into()).into()
@@ -78,6 +80,8 @@ fn not_running(why: impl Into<String>) -> anyhow::Error {
 pub struct Refused {
     pub code: String,
     pub detail: String,
+    #[serde(skip)]
+    pub retry_after: Option<Duration>,
 }
 
 pub struct AdminClient {
@@ -115,8 +119,9 @@ impl AdminClient {
         if status.is_success() {
             return Ok(response);
         }
+        let retry_after = retry_after(response.headers());
         match response.json::<Refused>().await {
-            Ok(refused) => Err(refused.into()),
+            Ok(refused) => Err(Refused { retry_after, ..refused }.into()),
             Err(_) => bail!(
                 "{} answered {status}, and does not look like the broker's admin listener",
                 self.endpoint.url
@@ -125,7 +130,30 @@ impl AdminClient {
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
-        let reply = self.send(request).await?.json().await;
+        self.read(self.send(request).await?).await
+    }
+
+    /// Adds every page of a list to `items`. After a failure, the pages before it are there.
+    pub async fn pages<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        filter: &impl Serialize,
+        items: &mut Vec<T>,
+    ) -> anyhow::Result<()> {
+        let mut after = None::<String>;
+        loop {
+            let request = self.request(Method::GET, path).query(filter).query(&[("after", after)]);
+            let page: Page<T> = self.json(request).await?;
+            items.extend(page.items);
+            after = page.next;
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, response: Response) -> anyhow::Result<T> {
+        let reply = response.json().await;
         reply.map_err(|_| anyhow!("{} gave a reply that this version cannot read", self.endpoint.url))
     }
 }

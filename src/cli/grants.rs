@@ -1,20 +1,26 @@
 //! `grants`.
 
-use std::io::Read;
-use std::path::PathBuf;
+use std::io::IsTerminal;
 
+use anyhow::bail;
 use http::Method;
-use serde_json::json;
+use serde::Serialize;
+use serde_json::{Value, json};
 
-use super::Usage;
 use super::client::AdminClient;
-use super::table::{print_json, print_table};
-use crate::admin::views::{GrantView, ImportView, Page};
-use crate::base::{EmployerId, files, text};
+use super::import;
+use super::table::{counted, print_fields, print_json, print_table};
+use crate::admin::views::{DeletedView, EmployerView, EventView, GrantView};
+use crate::base::text::printable;
+use crate::base::{EmployerId, GrantId, UserId};
 use crate::config::Settings;
+use crate::store::GrantState;
 
-/// List and import grants
+/// See and change the grants of the running broker
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  indeed-broker grants list --state consent_required
+  indeed-broker grants import export.csv")]
 pub struct Args {
     /// Print JSON instead of a table
     #[arg(long, global = true)]
@@ -26,55 +32,235 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// List the grants
-    List,
-    /// Import a refresh token from standard input or a file
-    Import {
-        /// The file that holds the token
-        file: Option<PathBuf>,
-        /// The app that the token was issued to
-        #[arg(long)]
-        app: Option<String>,
-        /// Serve only this employer; may be repeated
-        #[arg(long = "employer", value_name = "ID")]
-        employers: Vec<EmployerId>,
+    #[command(after_help = "Examples:
+  indeed-broker grants list
+  indeed-broker grants list --employer 13ef9940a7c1f0500a7e411e74178c4e --json")]
+    List(Filter),
+    /// Show a grant with its employers, its last error and its history
+    #[command(after_help = "Example:
+  indeed-broker grants show g_5b0c1d7e9a3f42c68e10")]
+    Show {
+        /// The grant's id
+        id: GrantId,
     },
+    Import(import::Args),
+    /// Exchange a grant's refresh token now, and update its state and employers
+    #[command(after_help = "Example:
+  indeed-broker grants refresh g_5b0c1d7e9a3f42c68e10")]
+    Refresh {
+        /// The grant's id
+        id: GrantId,
+    },
+    /// Erase a grant and its tokens. Only the customer can bring it back, by connecting again
+    #[command(after_help = "Example:
+  indeed-broker grants delete g_5b0c1d7e9a3f42c68e10")]
+    Delete {
+        /// The grant's id
+        id: GrantId,
+        /// Do not ask first. It asks only on a terminal
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Let a grant serve more of its user's employers
+    #[command(after_help = "Examples:
+  indeed-broker grants enable g_5b0c1d7e9a3f42c68e10 13ef9940a7c1f0500a7e411e74178c4e
+  indeed-broker grants enable g_5b0c1d7e9a3f42c68e10 --all")]
+    Enable(Choice),
+    /// Stop a grant from serving some of its employers. The grant stays alive
+    #[command(after_help = "Example:
+  indeed-broker grants disable g_5b0c1d7e9a3f42c68e10 13ef9940a7c1f0500a7e411e74178c4e")]
+    Disable(Choice),
+}
+
+// It is also the query of the admin API's lists. A doc comment here would replace the help of its commands.
+#[derive(clap::Args, Serialize)]
+pub struct Filter {
+    /// Only this app
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
+    /// Only grants in this state: active, failing, consent_required or importing
+    #[arg(long)]
+    state: Option<GrantState>,
+    /// Only this employer
+    #[arg(long, value_name = "ID")]
+    employer: Option<EmployerId>,
+    /// Only this user
+    #[arg(long, value_name = "SUB")]
+    user: Option<UserId>,
+    /// Only grants whose consent link had this reference
+    #[arg(long, value_name = "TEXT")]
+    reference: Option<String>,
+}
+
+#[derive(clap::Args)]
+struct Choice {
+    /// The grant's id
+    id: GrantId,
+    /// The employers' ids
+    #[arg(value_name = "EMPLOYER", required_unless_present = "all")]
+    employers: Vec<EmployerId>,
+    /// Every employer, and those that Indeed lists later
+    #[arg(long, conflicts_with = "employers")]
+    all: bool,
 }
 
 pub async fn run(args: Args, settings: &Settings) -> anyhow::Result<()> {
-    let admin = AdminClient::new(settings)?;
-    let grants = match args.action {
-        Action::List => {
-            let (mut grants, mut after) = (Vec::new(), None::<String>);
-            loop {
-                let page: Page<GrantView> =
-                    admin.json(admin.request(Method::GET, "/v1/grants").query(&[("after", after)])).await?;
-                grants.extend(page.items);
-                after = page.next;
-                if after.is_none() {
-                    break grants;
-                }
-            }
+    let (admin, json) = (|| AdminClient::new(settings), args.json);
+    match args.action {
+        Action::Import(args) => import::run(&args, json, settings).await,
+        Action::List(filter) => list(&admin()?, &filter, json).await,
+        Action::Show { id } => show(&admin()?, &id, json).await,
+        Action::Refresh { id } => refresh(&admin()?, &id, json).await,
+        Action::Delete { id, yes } => delete(&admin()?, &id, yes, json).await,
+        Action::Enable(Choice { id, employers, all }) => {
+            let body = if all { json!({"all_employers": true}) } else { json!({"enable": employers}) };
+            change(&admin()?, &id, body, json).await
         }
-        Action::Import { file, app, employers } => {
-            let token = match file {
-                Some(path) => files::read_text(&path).map_err(Usage)?,
-                None => {
-                    let mut bytes = Vec::new();
-                    std::io::stdin().read_to_end(&mut bytes)?;
-                    text::decode(&bytes).map_err(Usage)?
-                }
+        Action::Disable(Choice { id, employers, all }) => {
+            let admin = admin()?;
+            let body = if all {
+                let enabled = fetch(&admin, &id).await?.employers.into_iter().map(|employer| employer.id);
+                json!({"disable": enabled.collect::<Vec<_>>(), "all_employers": false})
+            } else {
+                json!({"disable": employers})
             };
-            let body = json!({"app": app, "refresh_token": token, "employers": Some(employers).filter(|ids| !ids.is_empty())});
-            vec![admin.json::<ImportView>(admin.request(Method::POST, "/v1/grants").json(&body)).await?.grant]
+            change(&admin, &id, body, json).await
         }
-    };
-    if args.json {
+    }
+}
+
+async fn fetch(admin: &AdminClient, id: &GrantId) -> anyhow::Result<GrantView> {
+    admin.json(admin.request(Method::GET, &format!("/v1/grants/{id}"))).await
+}
+
+fn user_of(grant: &GrantView) -> String {
+    grant.email.clone().or(grant.user.clone()).unwrap_or_default()
+}
+
+async fn list(admin: &AdminClient, filter: &Filter, json: bool) -> anyhow::Result<()> {
+    let mut grants: Vec<GrantView> = Vec::new();
+    admin.pages("/v1/grants", filter, &mut grants).await?;
+    if json {
         return print_json(&grants);
     }
+    if grants.is_empty() {
+        note!("No grants found. `indeed-broker connect` and `indeed-broker grants import` add them.");
+        return Ok(());
+    }
+    grants.sort_by_cached_key(|grant| (grant.state == GrantState::Active, user_of(grant)));
     let row = |grant: GrantView| {
-        let user = grant.email.or(grant.user).unwrap_or_default();
-        vec![grant.id, grant.app, user, grant.state.as_str().into(), grant.employers.len().to_string()]
+        let (user, state, employers) = (user_of(&grant), grant.state.as_str(), grant.employers.len());
+        let (refreshed, reference) =
+            (grant.refreshed_at.unwrap_or_default(), grant.reference.unwrap_or_default());
+        vec![grant.id, grant.app, user, state.into(), employers.to_string(), refreshed, reference]
     };
-    print_table(&["ID", "APP", "USER", "STATE", "EMPLOYERS"], grants.into_iter().map(row));
+    let header = ["ID", "APP", "USER", "STATE", "EMPLOYERS", "REFRESHED", "REFERENCE"];
+    print_table(&header, grants.into_iter().map(row));
+    Ok(())
+}
+
+async fn show(admin: &AdminClient, id: &GrantId, json: bool) -> anyhow::Result<()> {
+    #[derive(Serialize)]
+    struct Shown {
+        #[serde(flatten)]
+        grant: GrantView,
+        events: Vec<EventView>,
+    }
+
+    let (grant, mut events) = (fetch(admin, id).await?, Vec::<EventView>::new());
+    admin.pages(&format!("/v1/grants/{id}/events"), &(), &mut events).await?;
+    if json {
+        return print_json(&Shown { grant, events });
+    }
+    print_grant(&grant);
+    say!("");
+    print_employers(&grant);
+    say!("");
+    let row = |event: EventView| vec![event.at, event.kind.as_str().into(), event.detail];
+    print_table(&["WHEN", "EVENT", "DETAIL"], events.into_iter().map(row));
+    Ok(())
+}
+
+fn print_grant(grant: &GrantView) {
+    let error = grant.last_error.as_ref();
+    let next_step = match grant.state {
+        GrantState::Active => None,
+        GrantState::ConsentRequired => Some("Send the customer a link from `indeed-broker connect`."),
+        GrantState::Failing => {
+            Some("The broker keeps trying. `indeed-broker doctor` checks the app's credentials.")
+        }
+        GrantState::Importing => Some("The broker finishes the import once Indeed says whose token this is."),
+    };
+    print_fields(&[
+        ("Grant", Some(&grant.id)),
+        ("App", Some(&grant.app)),
+        ("User", grant.user.as_deref()),
+        ("Email", grant.email.as_deref()),
+        ("Reference", grant.reference.as_deref()),
+        ("State", Some(grant.state.as_str())),
+        ("Cause", grant.cause.map(|cause| format!("{}: {}", cause.as_str(), cause.explain())).as_deref()),
+        ("Scopes", Some(&grant.scopes.join(" "))),
+        ("Created", Some(&grant.created_at)),
+        ("Refreshed", grant.refreshed_at.as_deref()),
+        ("Expires", grant.expires_at.as_ref().map(|at| format!("{at}, if never refreshed")).as_deref()),
+        ("Last error", error.map(|error| format!("{}: {}", error.at, error.message)).as_deref()),
+        ("Convid", error.and_then(|error| error.convid.as_deref())),
+        ("Next step", next_step),
+    ]);
+}
+
+fn print_employers(grant: &GrantView) {
+    let row = |employer: &EmployerView, enabled: &str| {
+        vec![employer.id.clone(), employer.name.clone(), enabled.into()]
+    };
+    let enabled = grant.employers.iter().map(|employer| row(employer, "yes"));
+    let disabled = grant.disabled_employers.iter().map(|employer| row(employer, "no"));
+    print_table(&["EMPLOYER", "NAME", "ENABLED"], enabled.chain(disabled));
+    say!(
+        "Employers that Indeed lists later start {}.",
+        if grant.all_employers { "enabled" } else { "disabled" }
+    );
+}
+
+async fn refresh(admin: &AdminClient, id: &GrantId, json: bool) -> anyhow::Result<()> {
+    let grant: GrantView =
+        admin.json(admin.request(Method::POST, &format!("/v1/grants/{id}/refresh"))).await?;
+    match json {
+        true => print_json(&grant)?,
+        false => print_grant(&grant),
+    }
+    if grant.state != GrantState::Active {
+        bail!("after the refresh, the grant's state is {}", grant.state.as_str());
+    }
+    Ok(())
+}
+
+async fn delete(admin: &AdminClient, id: &GrantId, yes: bool, json: bool) -> anyhow::Result<()> {
+    if !yes && std::io::stdin().is_terminal() {
+        let grant = fetch(admin, id).await?;
+        let (user, employers) =
+            (printable(&user_of(&grant), 200), counted(grant.employers.len(), "employer"));
+        note!("Erase the grant of {user}, with {employers}? Only the customer can bring it back. [y/N]");
+        let mut answer = String::new();
+        std::io::stdin().read_line(&mut answer)?;
+        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+            bail!("nothing was deleted");
+        }
+    }
+    let deleted: DeletedView = admin.json(admin.request(Method::DELETE, &format!("/v1/grants/{id}"))).await?;
+    if json {
+        return print_json(&deleted);
+    }
+    say!("Deleted {id}. {}", printable(&deleted.note, 500));
+    Ok(())
+}
+
+async fn change(admin: &AdminClient, id: &GrantId, body: Value, json: bool) -> anyhow::Result<()> {
+    let grant: GrantView =
+        admin.json(admin.request(Method::PATCH, &format!("/v1/grants/{id}")).json(&body)).await?;
+    if json {
+        return print_json(&grant);
+    }
+    print_employers(&grant);
     Ok(())
 }

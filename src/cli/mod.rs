@@ -8,19 +8,33 @@ macro_rules! say {
     }};
 }
 
+/// `eprintln!` for remarks beside the result, which does not panic either.
+macro_rules! note {
+    ($($format:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stderr(), $($format)*);
+    }};
+}
+
 mod backup;
 mod check;
 mod client;
+mod completions;
 mod connect;
+mod dashboard;
 #[cfg(feature = "sandbox")]
 mod demo;
+mod doctor;
+mod employers;
 mod grants;
+mod import;
 mod keys;
 mod pinned;
 mod restore;
 mod serve;
 mod shutdown;
 mod table;
+mod token;
 mod wait;
 
 use std::path::PathBuf;
@@ -28,6 +42,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::base::text::{printable, with_causes};
 use crate::config::{self, Settings};
 use crate::store;
 
@@ -57,13 +72,18 @@ enum Command {
     #[cfg(feature = "sandbox")]
     Sandbox(crate::sandbox::Args),
     Check(check::Args),
+    Doctor(doctor::Args),
     Connect(connect::Args),
     Grants(grants::Args),
+    Employers(employers::Args),
+    Token(token::Args),
+    Dashboard(dashboard::Args),
     Keys(keys::Args),
     Backup(backup::Args),
     Restore(restore::Args),
     Wait(wait::Args),
     Shutdown(shutdown::Args),
+    Completions(completions::Args),
 }
 
 /// A mistake in how a command was called. It exits with 2, as bad settings do.
@@ -73,10 +93,7 @@ struct Usage(String);
 
 pub fn run() -> ExitCode {
     let Err(error) = dispatch(Cli::parse()) else { return ExitCode::SUCCESS };
-    let _ = std::io::Write::write_all(
-        &mut std::io::stderr(),
-        format!("error: {}\n", crate::base::text::with_causes(&*error)).as_bytes(),
-    );
+    note!("error: {}", printable(&with_causes(&*error), 10_000));
     let bad_settings =
         error.is::<config::Error>() || matches!(error.downcast_ref(), Some(store::Error::Settings(_)));
     ExitCode::from(if bad_settings || error.is::<Usage>() { 2 } else { 1 })
@@ -91,6 +108,11 @@ fn dispatch(cli: Cli) -> anyhow::Result<()> {
         #[cfg(feature = "sandbox")]
         Command::Sandbox(args) => block_on(crate::sandbox::run(args)),
         Command::Check(_) => check::run(&settings()?),
+        Command::Doctor(args) => block_on(doctor::run(&args, cli.config.as_deref(), settings())),
+        Command::Employers(args) => block_on(employers::run(&args, &settings()?)),
+        Command::Token(args) => block_on(token::run(&args, &settings()?)),
+        Command::Dashboard(args) => block_on(dashboard::run(&args, &settings()?)),
+        Command::Completions(args) => completions::run(&args),
         Command::Grants(args) => block_on(grants::run(args, &settings()?)),
         Command::Connect(args) => block_on(connect::run(args, &settings()?)),
         Command::Keys(args) => block_on(keys::run(args, settings)),
@@ -102,5 +124,32 @@ fn dispatch(cli: Cli) -> anyhow::Result<()> {
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that was given up on must not hold up the exit.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::store::{Cause, GrantState};
+    use crate::web::Code;
+
+    #[test]
+    fn troubleshooting_has_an_entry_for_each_code_state_and_cause() {
+        let page = include_str!("../../docs/troubleshooting.md");
+        let entries = |title: &str| -> Vec<&str> {
+            let section = page.split("\n## ").find(|section| section.starts_with(title)).expect(title);
+            section.lines().filter_map(|line| line.strip_prefix("### ")).collect()
+        };
+        assert_eq!(entries("Error codes"), Code::ALL.iter().map(|code| code.as_str()).collect::<Vec<_>>());
+        let states = GrantState::ALL.iter().map(|state| format!("State {}", state.as_str()));
+        let causes = Cause::ALL.iter().map(|cause| format!("Cause {}", cause.as_str()));
+        assert_eq!(entries("Grant states"), states.chain(causes).collect::<Vec<_>>());
+        for code in Code::ALL {
+            let opening = format!("### {}\n\n**{}.**", code.as_str(), code.status().as_u16());
+            assert!(page.contains(&opening), "{opening}");
+        }
+    }
 }

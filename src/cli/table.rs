@@ -9,12 +9,25 @@ pub fn print_table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>)
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header);
     for row in rows {
-        table.add_row(row.iter().map(|cell| printable(cell, 200)));
+        table.add_row(row.iter().map(|cell| printable(cell, 400)));
     }
     table.column_iter_mut().for_each(|column| {
         column.set_padding((0, 2));
     });
     say!("{}", table.trim_fmt());
+}
+
+/// Names and values, one pair a line. Those without a value are left out.
+pub fn print_fields(fields: &[(&str, Option<&str>)]) {
+    let width = fields.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    for (name, value) in fields.iter().filter_map(|(name, value)| Some((name, (*value)?))) {
+        say!("{name:width$}  {}", printable(value, 2000));
+    }
+}
+
+/// "1 token", "2 tokens".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// JSON in plain ASCII, since serde leaves some terminal controls unescaped.

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use http::HeaderValue;
+use http::{HeaderValue, Uri};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{Span, SpanKind, Status, TraceContextExt, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
@@ -15,6 +15,7 @@ use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 
 use super::access::Access;
+use super::export::Watched;
 use crate::base::Moment;
 use crate::config::{self, Env};
 
@@ -61,6 +62,34 @@ pub struct Parent<'a> {
     pub tracestate: Option<&'a HeaderValue>,
 }
 
+/// Whether the environment asks for traces. It fails if they could never be sent.
+pub fn are_wanted(env: &Env) -> config::Result<bool> {
+    let endpoint = otlp_variable(env, "ENDPOINT");
+    let wanted = env.get("OTEL_TRACES_EXPORTER").map_or(endpoint.is_some(), |names| names.contains("otlp"));
+    if !wanted || env.get("OTEL_SDK_DISABLED").is_some_and(|flag| flag.eq_ignore_ascii_case("true")) {
+        return Ok(false);
+    }
+    if otlp_variable(env, "PROTOCOL").is_some_and(|protocol| protocol != "http/protobuf") {
+        let why =
+            "OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf. Collectors usually take it on port 4318";
+        return Err(config::Error(why.into()));
+    }
+    // The SDK would pass over an endpoint that it cannot read, and send to its default one.
+    let is_url =
+        |text: &str| text.parse::<Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
+    if endpoint.is_some_and(|endpoint| !is_url(endpoint)) {
+        let why = "OTEL_EXPORTER_OTLP_ENDPOINT must be a full URL, such as http://localhost:4318";
+        return Err(config::Error(why.into()));
+    }
+    Ok(true)
+}
+
+/// The variable for traces, or else the one for all signals.
+fn otlp_variable<'a>(env: &'a Env, name: &str) -> Option<&'a str> {
+    env.get(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
+        .or_else(|| env.get(&format!("OTEL_EXPORTER_OTLP_{name}")))
+}
+
 pub struct Traces {
     provider: SdkTracerProvider,
     tracer: SdkTracer,
@@ -69,26 +98,15 @@ pub struct Traces {
 impl Traces {
     /// `None` unless the environment asks for traces. Call it outside any runtime: the exporter blocks.
     pub fn start(env: &Env, tls: &rustls::ClientConfig) -> config::Result<Option<Self>> {
-        let either = |name: &str| {
-            env.get(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
-                .or_else(|| env.get(&format!("OTEL_EXPORTER_OTLP_{name}")))
-        };
-        let wanted = env
-            .get("OTEL_TRACES_EXPORTER")
-            .map_or(either("ENDPOINT").is_some(), |names| names.contains("otlp"));
-        if !wanted || env.get("OTEL_SDK_DISABLED").is_some_and(|flag| flag.eq_ignore_ascii_case("true")) {
+        if !are_wanted(env)? {
             return Ok(None);
-        }
-        if either("PROTOCOL").is_some_and(|protocol| protocol != "http/protobuf") {
-            let why =
-                "OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf. Collectors usually take it on port 4318";
-            return Err(config::Error(why.into()));
         }
         let unusable = |error: &dyn std::fmt::Display| {
             config::Error(format!("the OTEL_* variables are unusable: {error}"))
         };
-        let timeout =
-            Duration::from_millis(either("TIMEOUT").and_then(|ms| ms.parse().ok()).unwrap_or(10_000));
+        let timeout = Duration::from_millis(
+            otlp_variable(env, "TIMEOUT").and_then(|ms| ms.parse().ok()).unwrap_or(10_000),
+        );
         let client = reqwest::blocking::Client::builder()
             .tls_backend_preconfigured(tls.clone())
             .timeout(timeout)
@@ -107,7 +125,7 @@ impl Traces {
             resource = resource.with_service_name("indeed-broker");
         }
         let provider = SdkTracerProvider::builder()
-            .with_batch_exporter(exporter)
+            .with_batch_exporter(Watched::new(exporter))
             .with_resource(resource.build())
             .build();
         Ok(Some(Self { tracer: provider.tracer("indeed-broker"), provider }))

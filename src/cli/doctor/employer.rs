@@ -1,0 +1,185 @@
+//! `doctor --employer`: which grant serves an employer, or why none does.
+
+use super::apps::Listings;
+use super::report::Report;
+use super::store::{Found, mend};
+use crate::base::{EmployerId, rfc3339};
+use crate::config::{App, Flow, Settings};
+use crate::store::inspect::Holder;
+use crate::store::{self, Cause, GrantState};
+
+const CHECK: &str = "employer";
+const CONNECT: &str = "Send the customer a link from `indeed-broker connect`, or import a grant. If they were added \
+    to this employer after they connected, `indeed-broker grants refresh ID` finds it.";
+
+/// What stands between a call and a token.
+struct Obstacle {
+    why: String,
+    /// The `Broker-Error` of a call that has no other grant to try.
+    code: &'static str,
+    mend: String,
+}
+
+pub async fn explain(
+    report: &mut Report,
+    settings: &Settings,
+    id: &EmployerId,
+    found: &Found,
+    listings: &Listings,
+) {
+    if matches!(found, Found::Unreadable) {
+        return report.fail(
+            CHECK,
+            "cannot tell, because the store cannot be read",
+            "See the store's check above.",
+        );
+    }
+    let mut known = false;
+    for app in settings.apps.iter() {
+        let explained = match app.flow {
+            Flow::AuthorizationCode => by_grants(report, app, id, found).await,
+            Flow::ClientCredentials => by_credentials(report, app, id, found, listings).await,
+        };
+        match explained {
+            Ok(explained) => known |= explained,
+            Err(error) => return report.fail(CHECK, &error, mend(&error)),
+        }
+    }
+    if known {
+        return;
+    }
+    if settings.apps.iter().any(|app| app.flow == Flow::AuthorizationCode) {
+        report.fail(CHECK, format!("no grant lists {id}, so calls get not_connected"), CONNECT);
+    } else {
+        let mend = "Compare the id with `indeed-broker employers`, and check the app's access at Indeed.";
+        report.fail(CHECK, format!("no app is known to have {id}"), mend);
+    }
+}
+
+/// Returns whether the app knows the employer.
+async fn by_grants(report: &mut Report, app: &App, id: &EmployerId, found: &Found) -> store::Result<bool> {
+    let mut holders = match found {
+        Found::Readable(inspection) => inspection.holders(id).await?,
+        _ => Vec::new(),
+    };
+    holders.retain(|holder| holder.grant.app == app.name);
+    holders.sort_by_key(|holder| !holder.enabled);
+    let Some(best) = holders.first() else {
+        report.note(CHECK, format!("app {}: no grant lists it", app.name));
+        return Ok(false);
+    };
+    let name =
+        best.grant.employers.iter().find(|employer| employer.id == *id).map_or("", |found| &found.name);
+    let subject = format!("app {}: {name} ({id})", app.name);
+    // A stored access token is used for as long as it lasts, whatever has become of its grant.
+    let serves =
+        |holder: &&Holder| obstacle(holder, id).is_none() || (holder.enabled && holder.token_until.is_some());
+    let chosen = holders.iter().find(serves).unwrap_or(best);
+    let grant = describe(chosen);
+    match (obstacle(chosen, id), chosen.token_until.filter(|_| chosen.enabled)) {
+        (None, _) => {
+            report.ok(CHECK, format!("{subject} is served by {grant}"));
+            if let Some((at, fault)) =
+                chosen.grant.last_error.as_ref().filter(|(at, _)| Some(*at) > chosen.grant.refreshed_at)
+            {
+                let detail = format!("its last exchange failed, at {}: {}", rfc3339(*at), fault.message);
+                report.warn(
+                    CHECK,
+                    detail,
+                    format!("Try `indeed-broker grants refresh {}`.", chosen.grant.id),
+                );
+            }
+        }
+        (Some(Obstacle { why, mend, .. }), Some(until)) => {
+            report.fail(
+                CHECK,
+                format!("{subject} is served only until {}: {grant} {why}", rfc3339(until)),
+                mend,
+            );
+        }
+        (Some(Obstacle { why, code, mend }), None) => {
+            report.fail(CHECK, format!("{subject} is not served, and calls get {code}: {grant} {why}"), mend);
+        }
+    }
+    for other in holders.iter().filter(|holder| holder.grant.id != chosen.grant.id) {
+        let why = obstacle(other, id).map_or("is older, and stands by".into(), |obstacle| obstacle.why);
+        report.note(CHECK, format!("{} {why}", describe(other)));
+    }
+    Ok(true)
+}
+
+fn describe(holder: &Holder) -> String {
+    let grant = &holder.grant;
+    let user = grant.email.as_deref().or(grant.user.as_ref().map(|user| user.as_str()));
+    format!("grant {} of {}", grant.id, user.unwrap_or("an unknown user"))
+}
+
+fn obstacle(holder: &Holder, employer: &EmployerId) -> Option<Obstacle> {
+    let (grant, id) = (&holder.grant, &holder.grant.id);
+    let error = grant.last_error.as_ref().map_or(String::new(), |(_, fault)| match &fault.convid {
+        Some(convid) => format!("{} (convid {convid})", fault.message),
+        None => fault.message.clone(),
+    });
+    let (why, code, mend) = match (grant.state, &holder.denial) {
+        _ if !holder.enabled => (
+            "has it disabled".into(),
+            "not_connected",
+            format!("Run `indeed-broker grants enable {id} {employer}`."),
+        ),
+        (GrantState::ConsentRequired, _) => (
+            format!(
+                "needs consent again. {} Last error: {error}",
+                grant.cause.unwrap_or(Cause::Revoked).explain()
+            ),
+            "consent_required",
+            "Send the customer a link from `indeed-broker connect`.".into(),
+        ),
+        (GrantState::Failing, _) => (
+            format!("is failing: {error}"),
+            "token_unavailable",
+            format!("Check the app's credentials, then run `indeed-broker grants refresh {id}`."),
+        ),
+        (_, Some(denial)) => (
+            format!("is refused for this employer: {denial}"),
+            "employer_denied",
+            format!(
+                "Have the user's access put back at Indeed, then run `indeed-broker grants refresh {id}`."
+            ),
+        ),
+        _ => return None,
+    };
+    Some(Obstacle { why, code, mend })
+}
+
+async fn by_credentials(
+    report: &mut Report,
+    app: &App,
+    id: &EmployerId,
+    found: &Found,
+    listings: &Listings,
+) -> store::Result<bool> {
+    let name = &app.name;
+    let listed = listings.get(&app.index).map(|all| all.iter().find(|employer| employer.id == *id));
+    if let Found::Readable(inspection) = found
+        && let Some(denial) = inspection.app_denial(name, id).await?
+    {
+        let detail = format!("app {name}: calls for {id} get employer_denied: {denial}");
+        report.fail(
+            CHECK,
+            detail,
+            "Check the app's access to this employer at Indeed. The broker tries again by itself.",
+        );
+        return Ok(true);
+    }
+    match listed {
+        Some(Some(employer)) => {
+            report.ok(
+                CHECK,
+                format!("app {name}: {} ({id}) is served by the app's own credentials", employer.name),
+            );
+        }
+        Some(None) => report.note(CHECK, format!("app {name}: Indeed does not list it for this app")),
+        None => report.note(CHECK, format!("app {name}: cannot tell, without its list of employers")),
+    }
+    Ok(listed.flatten().is_some())
+}

@@ -1,0 +1,101 @@
+//! `doctor`: tries everything that the broker depends on, and says how to mend what fails.
+//!
+//! It changes nothing, spends no refresh token and calls no API that can cost money.
+
+mod apps;
+mod employer;
+mod files;
+mod network;
+mod report;
+mod store;
+
+use std::path::Path;
+
+use anyhow::bail;
+use http::Method;
+
+use super::check;
+use super::client::{AdminClient, NotRunning};
+use super::table::counted;
+use crate::base::EmployerId;
+use crate::config::{self, Settings};
+use crate::indeed::client_tls;
+use report::Report;
+
+/// Try the settings, files, store, network and credentials, and say how to mend what fails
+///
+/// It also works while the broker is stopped. It spends no refresh token and calls no paid API.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  indeed-broker doctor --config broker.toml
+  indeed-broker doctor --employer 13ef9940a7c1f0500a7e411e74178c4e")]
+pub struct Args {
+    /// Also explain which grant serves this employer, or why none does
+    #[arg(long, value_name = "ID")]
+    employer: Option<EmployerId>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: &Args, file: Option<&Path>, settings: config::Result<Settings>) -> anyhow::Result<()> {
+    let mut report = Report::new(args.json);
+    let settings = match settings.and_then(|settings| check::validate(&settings).map(|()| settings)) {
+        Ok(settings) => settings,
+        Err(error) => {
+            report.fail("settings", &error, "Mend this first: every other check needs the settings.");
+            report.finish()?;
+            return Err(error.into());
+        }
+    };
+    let origin = file.map_or("the environment".into(), |path| path.display().to_string());
+    report.ok("settings", format!("valid, from {origin}"));
+
+    files::check(&mut report, &settings, file);
+    let inspection = store::check(&mut report, &settings).await;
+    let admin = broker(&mut report, &settings).await;
+    let tls = client_tls(settings.indeed.ca_file.as_deref())?;
+    let reachable = network::check(&mut report, &settings, &tls).await?;
+    let listings = apps::check(&mut report, &settings, &tls, admin.as_ref(), reachable).await?;
+    if let Some(employer) = &args.employer {
+        employer::explain(&mut report, &settings, employer, &inspection, &listings).await;
+    }
+    match report.finish()? {
+        0 => Ok(()),
+        failures => bail!("{} failed", counted(failures, "check")),
+    }
+}
+
+/// The running broker, if it answers.
+async fn broker(report: &mut Report, settings: &Settings) -> Option<AdminClient> {
+    if settings.listen.admin.address.is_none() {
+        report.note("broker", "not asked, because listen.admin is off");
+        return None;
+    }
+    let asked = async {
+        let admin = AdminClient::new(settings)?;
+        let request = admin.request(Method::GET, "/v1/grants?limit=1");
+        admin.send(request.timeout(std::time::Duration::from_secs(15))).await?;
+        anyhow::Ok(admin)
+    };
+    match asked.await {
+        Ok(admin) => {
+            report.ok("broker", format!("running, and takes the admin token at {}", admin.endpoint.url));
+            return Some(admin);
+        }
+        Err(error) => match error.downcast_ref::<NotRunning>() {
+            Some(NotRunning(why)) => report.warn(
+                "broker",
+                format!("not running: {why}"),
+                "Start it with `indeed-broker serve`. If it does run, give this command the same settings.",
+            ),
+            None => report.fail(
+                "broker",
+                error,
+                "Give this command the broker's own settings and user, check that nothing else has listen.admin, and \
+                 read the broker's log.",
+            ),
+        },
+    }
+    None
+}

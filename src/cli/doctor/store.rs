@@ -1,0 +1,114 @@
+//! The store, its keys and the health of its grants.
+
+use super::report::Report;
+use crate::cli::table::counted;
+use crate::config::{Flow, Settings, StoreUrl};
+use crate::store::inspect::{Count, Inspection};
+use crate::store::{Error, GrantState};
+
+pub enum Found {
+    Readable(Inspection),
+    /// There is no store yet, or it is in the broker's memory.
+    Nothing,
+    Unreadable,
+}
+
+pub async fn check(report: &mut Report, settings: &Settings) -> Found {
+    let (name, checked) = match &settings.store.url {
+        StoreUrl::Memory => {
+            report.ok("store", "in memory, with nothing to check");
+            return Found::Nothing;
+        }
+        StoreUrl::Sqlite(path) => (format!("SQLite at {}", path.display()), "passes the integrity check"),
+        StoreUrl::Postgres(_) => ("PostgreSQL".into(), "answers"),
+    };
+    let inspection = match Inspection::open(&settings.store).await {
+        Ok(Some(inspection)) => inspection,
+        Ok(None) => {
+            report.note("store", format!("{name} holds no store yet; the first start makes one"));
+            return Found::Nothing;
+        }
+        Err(error) => {
+            report.fail("store", format!("{name}: {error}"), mend(&error));
+            return Found::Unreadable;
+        }
+    };
+    report.ok("store", format!("{name} {checked}, and has format {}", inspection.format));
+    if !inspection.is_current() {
+        report.note("store", "the next start migrates it; until then, keys and grants are not checked");
+        return Found::Unreadable;
+    }
+    keys(report, settings, &inspection).await;
+    match inspection.counts().await {
+        Ok(counts) => grants(report, settings, &counts),
+        Err(error) => report.fail("grants", &error, mend(&error)),
+    }
+    Found::Readable(inspection)
+}
+
+pub fn mend(error: &Error) -> &'static str {
+    match error {
+        Error::Unavailable(_) => "Check that the database runs, and that this machine reaches store.url.",
+        Error::Refused(_) => {
+            "Check the place, user, password and TLS mode in store.url, and this user's rights."
+        }
+        Error::Damaged(_) => "Stop the broker, move the store aside, and run `indeed-broker restore`.",
+        Error::TooNew { .. } => "Run the version of indeed-broker that last wrote the store, or a newer one.",
+        _ => "Put the key that the store was written with in store.key_file. A new key cannot read it.",
+    }
+}
+
+async fn keys(report: &mut Report, settings: &Settings, inspection: &Inspection) {
+    // The store exists, so this makes no key.
+    let checked = match settings.store.keys() {
+        Ok(keys) => inspection.keys(&keys.get()).await,
+        Err(error) => Err(Error::Settings(error.into())),
+    };
+    match checked {
+        Ok(keys) if keys.damaged.is_empty() => {
+            let (tokens, given) = (counted(keys.opened, "refresh token"), counted(keys.ids.len(), "key"));
+            report.ok("keys", format!("{given}, of which {} encrypts; {tokens} decrypted", keys.ids[0]));
+        }
+        Ok(keys) => {
+            let first: Vec<&str> = keys.damaged.iter().take(10).map(|id| id.as_str()).collect();
+            let tokens = counted(keys.damaged.len(), "refresh token");
+            report.fail(
+                "keys",
+                format!("{tokens} cannot be decrypted, in {}", first.join(", ")),
+                "Restore a backup, or ask these customers to connect again.",
+            );
+        }
+        Err(error) => report.fail("keys", &error, mend(&error)),
+    }
+}
+
+fn grants(report: &mut Report, settings: &Settings, counts: &[Count]) {
+    if counts.is_empty() && settings.apps.iter().any(|app| app.flow == Flow::AuthorizationCode) {
+        report.note(
+            "grants",
+            "none yet; add one with `indeed-broker connect` or `indeed-broker grants import`",
+        );
+    }
+    for Count { app, state, grants, overdue } in counts {
+        let detail = format!("app {app}: {grants} {}", state.as_str());
+        if settings.apps.find(Some(app)).is_none_or(|app| app.flow != Flow::AuthorizationCode) {
+            report.warn(
+                "grants",
+                format!("{detail}, but the settings have no authorization-code app of that name"),
+                format!("Put [apps.{app}] back. Nothing keeps these grants alive, and they die after 60 idle days."),
+            );
+        } else if *state != GrantState::Active {
+            let mend =
+                format!("See `indeed-broker grants list --state {}`, then `grants show ID`.", state.as_str());
+            report.warn("grants", detail, mend);
+        } else if *overdue > 0 {
+            report.warn(
+                "grants",
+                format!("{detail}, of which {overdue} missed a keep-alive by more than a day"),
+                "Keep a broker running on this store. A refresh token dies after 60 idle days.",
+            );
+        } else {
+            report.ok("grants", detail);
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! `token`.
+
+use http::Method;
+use serde_json::json;
+
+use super::client::AdminClient;
+use super::table::print_json;
+use crate::admin::views::TokenView;
+use crate::base::text::printable;
+use crate::base::{EmployerId, UserId};
+use crate::config::Settings;
+
+/// Print an access token, for a tool that cannot go through the proxy
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  indeed-broker token --employer 13ef9940a7c1f0500a7e411e74178c4e
+  indeed-broker token --app job-sync --json")]
+pub struct Args {
+    /// The employer to act for
+    #[arg(long, value_name = "ID")]
+    employer: Option<EmployerId>,
+    /// The user to act as. Alone, it gives that user's token with no employer
+    #[arg(long, value_name = "SUB")]
+    user: Option<UserId>,
+    /// The app, if not the default one
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
+    /// Print JSON, with the expiry and the grant
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
+    let admin = AdminClient::new(settings)?;
+    let wanted = json!({"app": args.app, "employer": args.employer, "user": args.user});
+    let token: TokenView = admin.json(admin.request(Method::POST, "/v1/tokens").json(&wanted)).await?;
+    if args.json {
+        return print_json(&token);
+    }
+    say!("{}", printable(&token.access_token, usize::MAX));
+    Ok(())
+}

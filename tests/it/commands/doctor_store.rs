@@ -1,0 +1,91 @@
+//! `doctor` on a SQLite store whose broker is stopped.
+
+use std::collections::BTreeMap;
+
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{ConnectOptions, Connection};
+
+use super::doctor::Findings;
+use crate::harness::{Setup, World};
+
+async fn stopped() -> World {
+    let mut world = World::start_with(&[], 1, Setup::on_sqlite).await;
+    world.broker.stop().await;
+    let _ = std::fs::remove_file(world.setup.path("state/addresses.json"));
+    world
+}
+
+fn state_of(setup: &Setup) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
+    let files = std::fs::read_dir(setup.path("state")).unwrap().map(Result::unwrap);
+    files.map(|file| (file.file_name(), std::fs::read(file.path()).unwrap())).collect()
+}
+
+/// Runs `doctor`, and checks that it left every file as it was.
+async fn examine(setup: &Setup, code: i32) -> Findings {
+    let before = state_of(setup);
+    let findings = Findings::of(setup, &[], code).await;
+    assert!(state_of(setup) == before, "doctor changed the state folder");
+    findings
+}
+
+async fn alter(setup: &Setup, sql: &'static str) {
+    let mut db = SqliteConnectOptions::new().filename(setup.path("state/store.db")).connect().await.unwrap();
+    sqlx::raw_sql(sql).execute(&mut db).await.unwrap();
+    db.close().await.unwrap();
+}
+
+#[tokio::test]
+async fn the_right_key_passes_and_a_wrong_or_missing_one_fails() {
+    let world = stopped().await;
+    examine(&world.setup, 0).await.expect("ok", "store", &["integrity"]).expect(
+        "ok",
+        "keys",
+        &["1 refresh token"],
+    );
+    let wrong = world.setup.clone().set("store.key", "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=");
+    examine(&wrong, 1).await.expect("fail", "keys", &["wrong store key"]);
+    std::fs::remove_file(world.setup.path("state/store.key")).unwrap();
+    examine(&world.setup, 1).await.expect("fail", "keys", &["Put the key back"]);
+}
+
+#[tokio::test]
+async fn neglected_grants_damage_and_a_newer_format_are_found() {
+    let world = stopped().await;
+    let setup = &world.setup;
+    let renamed = setup.clone().unset("apps.default.client_id").unset("apps.default.client_secret");
+    examine(&renamed.with_service_app("other", &world.sandbox), 0).await.expect(
+        "warn",
+        "grants",
+        &["[apps.default]"],
+    );
+    alter(setup, "UPDATE broker_grants SET due_at = 0").await;
+    examine(setup, 0).await.expect("warn", "grants", &["missed a keep-alive"]);
+    alter(setup, "UPDATE broker_grants SET refresh_token = substr(refresh_token, 1, 40)").await;
+    examine(setup, 1).await.expect("fail", "keys", &[&world.grant_id]);
+    alter(setup, "UPDATE broker_meta SET value = 99 WHERE name = 'schema_version'").await;
+    examine(setup, 1).await.expect("fail", "store", &["format 99"]);
+    // An index that disagrees with its table, which only the full check sees.
+    let sql = "PRAGMA writable_schema = ON; UPDATE sqlite_schema \
+        SET sql = replace(sql, '(reference)', '(email)') WHERE name = 'broker_grants_reference'";
+    alter(setup, sql).await;
+    examine(setup, 1).await.expect("fail", "store", &["damaged", "broker_grants_reference"]);
+    setup.write("state/store.db", "not a database ".repeat(100));
+    examine(setup, 1).await.expect("fail", "store", &["damaged", "restore"]);
+}
+
+#[tokio::test]
+async fn what_a_killed_broker_left_in_its_log_is_seen_and_kept() {
+    let mut world = World::start_with(&[], 1, Setup::on_sqlite).await;
+    world.broker.kill().await;
+    let _ = std::fs::remove_file(world.setup.path("state/addresses.json"));
+    let data = || {
+        ["state/store.db", "state/store.db-wal"].map(|name| std::fs::read(world.setup.path(name)).unwrap())
+    };
+    let before = data();
+    Findings::of(&world.setup, &["--employer", world.employer(0)], 0).await.expect(
+        "ok",
+        "employer",
+        &[&world.grant_id],
+    );
+    assert!(data() == before);
+}
