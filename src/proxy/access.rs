@@ -1,6 +1,7 @@
 //! Who may call, and for what. All of it is decided before any token is looked up.
 
 use http::Method;
+use http::request::Parts;
 
 use super::Proxy;
 use super::head::Head;
@@ -8,12 +9,19 @@ use super::target::Target;
 use crate::tokens::KeyRef;
 use crate::web::{Code, Peer, Problem, bearer};
 
+/// Some server frameworks obey these in place of the request line.
+const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+
 /// Returns the caller's position in the settings, where callers are named.
 pub fn admit(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<Option<usize>, Problem> {
     let settings = &proxy.settings;
     // No browser reaches a Unix socket, and its clients put anything in `Host`.
     if matches!(peer, Peer::Tcp(_)) {
         head.provenance.check(&head.parts.uri, head.parts.version, &settings.listen.allowed_hosts)?;
+        if settings.listen.proxy.address.is_some_and(|address| address.ip().is_loopback()) {
+            head.provenance.refuse_loopback_alias()?;
+        }
     }
     let caller = identify(proxy, head)?;
     // TRACE would echo the token to the caller.
@@ -63,11 +71,12 @@ fn identify(proxy: &Proxy, head: &Head<'_>) -> Result<Option<usize>, Problem> {
 pub fn authorize(
     proxy: &Proxy,
     caller: Option<usize>,
-    method: &Method,
+    request: &Parts,
     target: &Target<'_>,
     key: KeyRef<'_>,
 ) -> Result<(), Problem> {
     let Some(caller) = caller.map(|position| &proxy.settings.callers[position]) else { return Ok(()) };
+    let has_any = |names: &[&str]| names.iter().any(|name| request.headers.contains_key(*name));
     let (what, setting) = if caller.apps.as_ref().is_some_and(|apps| !apps.contains(&key.app())) {
         ("use this app", "apps")
     } else if caller
@@ -77,7 +86,7 @@ pub fn authorize(
     {
         // A token without an employer can list, and may reach, employers beyond the caller's.
         ("call without one of its own employers", "employers")
-    } else if caller.methods.as_ref().is_some_and(|methods| !methods.contains(method)) {
+    } else if caller.methods.as_ref().is_some_and(|methods| !methods.contains(&request.method)) {
         ("use this method", "methods")
     } else if caller
         .paths
@@ -85,6 +94,10 @@ pub fn authorize(
         .is_some_and(|prefixes| !prefixes.iter().any(|prefix| target.is_literally_under(prefix)))
     {
         ("call this path", "paths")
+    } else if caller.methods.is_some() && has_any(&METHOD_OVERRIDES) {
+        ("name another method in a header", "methods")
+    } else if caller.paths.is_some() && has_any(&PATH_OVERRIDES) {
+        ("name another path in a header", "paths")
     } else {
         return Ok(());
     };

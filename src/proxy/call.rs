@@ -27,6 +27,7 @@ pub struct Call {
     pub caller: Option<usize>,
     pub cache: Option<&'static str>,
     pub replayed: bool,
+    is_head: bool,
     app: Option<AppIndex>,
     status: u16,
     error: Option<&'static str>,
@@ -63,6 +64,7 @@ impl Call {
             caller: None,
             cache: None,
             replayed: false,
+            is_head: request.method() == Method::HEAD,
             app: None,
             status: CALLER_LEFT,
             error: None,
@@ -93,10 +95,10 @@ impl Call {
         let response = result.unwrap_or_else(|problem| {
             self.error = Some(problem.code.as_str());
             self.proxy.metrics.count_error(problem.code);
-            problem.into_reply().map(ReplyBody::from)
+            problem.into_reply_for(self.is_head).map(ReplyBody::from)
         });
         self.status = response.status().as_u16();
-        response.map(|body| Recorded { body, call: self })
+        response.map(|body| Recorded { body, cut: None, call: self })
     }
 
     fn report(&self, details: &mut Details, now: Moment, duration: Duration) {
@@ -142,6 +144,7 @@ impl Drop for Call {
 /// A reply's body that keeps its call's record open.
 pub struct Recorded {
     body: ReplyBody,
+    cut: Option<CutShort>,
     call: Call,
 }
 
@@ -153,19 +156,25 @@ impl Body for Recorded {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, CutShort>>> {
-        let next = self.body.poll_next(cx);
-        if let Poll::Ready(Some(Err(cut))) = &next {
-            self.call.error = Some(cut.label());
-            self.call.proxy.metrics.cut_short.inc();
+        if let Some(cut) = self.cut {
+            return Poll::Ready(Some(Err(cut)));
         }
-        next
+        let next = self.body.poll_next(cx);
+        let Poll::Ready(Some(Err(cut))) = next else { return next };
+        self.call.error = Some(cut.label());
+        self.call.proxy.metrics.cut_short.inc();
+        // hyper drops what it has not yet written when a body fails, so it gets a turn to write first. A close
+        // without a byte of the reply would look like a stale connection, on which clients send the call again.
+        self.cut = Some(cut);
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_finished()
+        self.cut.is_none() && self.body.is_finished()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size()
+        if self.cut.is_some() { SizeHint::default() } else { self.body.size() }
     }
 }

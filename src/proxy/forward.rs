@@ -45,19 +45,23 @@ impl Forward<'_> {
             return Ok(token);
         }
         self.call.cache = Some("miss");
+        let since = Moment::now();
         // Boxed, like every cold step: the size of this future is paid on each warm call.
         let fetched = Box::pin(self.proxy.tokens.fetch(self.key)).await;
-        self.call.waited_for_token(now);
+        self.call.waited_for_token(since);
         fetched.map_err(|failure| Problem::no_token(failure, self.key))
     }
 
     /// `token` is replaced if it expires before the call can go.
     pub async fn send(&mut self, token: &mut Arc<Token>) -> Result<Response<ReplyBody>, Problem> {
-        let mut fresh = false;
+        let (mut fresh, mut repeated) = (false, false);
         for attempt in 1..=MOST_ATTEMPTS {
             let (connection, reused) = match if fresh { None } else { self.pool.idle() } {
                 Some(connection) => (connection, true),
-                None => (Box::pin(self.pool.connect(fresh)).await?, false),
+                None => {
+                    self.call.sending(Moment::now());
+                    (Box::pin(self.pool.connect(fresh)).await?, false)
+                }
             };
             let now = Moment::now();
             if token.expires_at.has_passed(now) {
@@ -65,6 +69,7 @@ impl Forward<'_> {
                 continue;
             }
             self.call.sending(now);
+            let http2 = connection.is_http2();
             let error = match self.exchange(connection, token).await? {
                 Ok(response) => return self.accept(response),
                 Err(error) => error,
@@ -73,12 +78,15 @@ impl Forward<'_> {
                 return Err(error.into());
             }
             if attempt == MOST_ATTEMPTS
-                || !may_resend(error.fate, &self.head.parts.method, reused)
+                || !may_resend(error.fate, &self.head.parts.method, reused && !repeated)
                 || !self.upload.can_rewind()
             {
                 return Err(error.into());
             }
-            fresh |= error.fate == Fate::Unknown;
+            repeated |= error.fate == Fate::Unknown;
+            // Idle HTTP/1.1 connections tend to go stale together. The many calls of a lost HTTP/2 connection
+            // share the next one, until only one attempt is left.
+            fresh = (error.fate == Fate::Unknown && !http2) || attempt + 1 == MOST_ATTEMPTS;
             self.proxy.metrics.resent.inc();
         }
         Err(Failure::Unavailable {
@@ -106,8 +114,10 @@ impl Forward<'_> {
         );
 
         let mut response = connection.send(request);
-        let mut timer = pin!(tokio::time::sleep(timeouts.first_byte.min(timeouts.idle)));
-        let started = timer.deadline() - timeouts.first_byte.min(timeouts.idle);
+        // Which timeout applies changes as the upload moves, so no sleep is longer than the shorter one.
+        let step = timeouts.first_byte.min(timeouts.idle);
+        let mut timer = pin!(tokio::time::sleep(step));
+        let started = timer.deadline() - step;
         loop {
             tokio::select! {
                 biased;
@@ -120,7 +130,7 @@ impl Forward<'_> {
             let since = progress.map_or(started, |progress| progress.at.max(started));
             let deadline = since + if callers_fault { timeouts.idle } else { timeouts.first_byte };
             match (deadline <= Instant::now(), callers_fault) {
-                (false, _) => timer.as_mut().reset(deadline),
+                (false, _) => timer.as_mut().reset(deadline.min(Instant::now() + step)),
                 (true, true) => {
                     return Err(Problem::new(
                         Code::RequestTimeout,

@@ -52,6 +52,8 @@ pub struct Head<'a> {
     employer: Once<'a>,
     user: Once<'a>,
     app: Once<'a>,
+    /// Of the fields, as HTTP/1.1 writes them.
+    size: usize,
     chunked: bool,
     /// `Connection` names headers of its own.
     nominates: bool,
@@ -67,10 +69,12 @@ impl<'a> Head<'a> {
             employer: Once::Absent,
             user: Once::Absent,
             app: Once::Absent,
+            size: 0,
             chunked: false,
             nominates: false,
         };
         for (name, value) in &parts.headers {
+            head.size += name.as_str().len() + value.len() + 4;
             match name.as_str() {
                 "broker-employer" => head.employer.add(value),
                 "broker-user" => head.user.add(value),
@@ -104,11 +108,13 @@ impl<'a> Head<'a> {
 
     /// RFC 9110 section 7.6.2: an OPTIONS request that may go no further is answered here.
     pub fn last_hop_reply(&self) -> Option<Response<Bytes>> {
-        (self.hops_left()? == 0).then(|| {
-            let mut response = Response::new(Bytes::new());
-            *response.status_mut() = StatusCode::NO_CONTENT;
-            response
-        })
+        (self.hops_left()? == 0).then(|| bare(StatusCode::NO_CONTENT))
+    }
+
+    /// The same reply as hyper's, which in HTTP/1.1 lets a head pass that overshoots within one read.
+    pub fn oversize_reply(&self, limit: usize) -> Option<Response<Bytes>> {
+        let target = self.parts.uri.path_and_query().map_or(0, |target| target.as_str().len());
+        (self.size + target > limit).then(|| bare(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE))
     }
 
     fn hops_left(&self) -> Option<u64> {
@@ -126,7 +132,7 @@ impl<'a> Head<'a> {
         client_id: &HeaderValue,
     ) -> HeaderMap {
         let theirs = &self.parts.headers;
-        let mut headers = HeaderMap::with_capacity(theirs.len() + 3);
+        let mut headers = HeaderMap::with_capacity(theirs.keys_len() + 3);
         if let Some(host) = host {
             headers.append(header::HOST, host.clone());
         }
@@ -156,6 +162,12 @@ impl<'a> Head<'a> {
         headers.append(header::AUTHORIZATION, token.clone());
         headers
     }
+}
+
+fn bare(status: StatusCode) -> Response<Bytes> {
+    let mut response = Response::new(Bytes::new());
+    *response.status_mut() = status;
+    response
 }
 
 /// Headers that describe one connection, in either direction.

@@ -108,6 +108,9 @@ impl Worker {
     ) -> Result<Response<ReplyBody>, Problem> {
         let (proxy, (parts, body)) = (&*self.proxy, request.into_parts());
         let head = Head::scan(&parts);
+        if let Some(own_reply) = head.oversize_reply(proxy.settings.limits.header_size) {
+            return Ok(own_reply.map(ReplyBody::from));
+        }
 
         let caller = access::admit(proxy, &head, peer)?;
         call.caller = caller;
@@ -115,7 +118,7 @@ impl Worker {
         let target = Target::parse(&parts.uri)?;
         let key = head.select(&proxy.settings.apps, &target)?;
         call.selected(key);
-        access::authorize(proxy, caller, &parts.method, &target, key)?;
+        access::authorize(proxy, caller, &parts, &target, key)?;
         if let Some(own_reply) = head.last_hop_reply() {
             return Ok(own_reply.map(ReplyBody::from));
         }

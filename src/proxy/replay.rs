@@ -81,13 +81,14 @@ impl Forward<'_> {
         let Some(mut token) = replacement.map_err(|failure| Problem::no_token(failure, self.key))? else {
             return Ok(response);
         };
-        // This also ends the first sending of the body.
-        drop(response);
+        self.upload.abandon(response);
         self.call.replayed = true;
         self.proxy.metrics.replayed.inc();
         let mut response = self.send(&mut token).await?;
         // Still counted and still heeded if it is a 429, but a second rejection goes to the caller.
-        self.judge(&mut response).await;
+        if self.judge(&mut response).await.is_none() && response.status().is_success() {
+            token.mark_helpful();
+        }
         Ok(response)
     }
 }

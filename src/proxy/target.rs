@@ -113,7 +113,8 @@ fn decode_fully(path: &str) -> Option<String> {
         ['\0', '\u{2024}', '\u{2025}', '\u{fe52}', '\u{ff0e}', '\u{ff0f}', '\u{ff3c}'];
     let mut bytes = path.as_bytes().to_vec();
     for _ in 0..4 {
-        let next: Vec<u8> = percent_decode(&bytes).collect();
+        // A URL parser drops tabs and line ends, which can join the halves of an escape.
+        let next: Vec<u8> = percent_decode(&bytes).filter(|byte| !b"\t\n\r".contains(byte)).collect();
         if next == bytes {
             // 0xC0 and 0xC1 begin overlong forms of ASCII, and `%u` is an old escape for it.
             let overlong =
@@ -170,6 +171,7 @@ mod tests {
             "/a/..;/b",
             "/a/..%2fb",
             "/a/.%20./b",
+            "/a/%252e%2%0ae/b",
             "/a%00",
             "/a/%c0%ae%c0%ae/b",
             "/%EF%BD%8Fauth",

@@ -100,6 +100,7 @@ pub struct Recording {
     trailers: Option<HeaderMap>,
     end: Option<Result<(), UploadError>>,
     progress: Progress,
+    interrupted: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -127,6 +128,7 @@ impl Upload {
             Poll::Ready(frame) => frame,
             Poll::Pending => None,
         };
+        let mut may_fit = length.is_none_or(|length| length <= budget.each as u64);
         if let (Some(Ok(frame)), true) = (&ahead, source.is_end_stream() && length.is_some())
             && let Some(bytes) = frame.data_ref().filter(|bytes| bytes.len() <= budget.each)
         {
@@ -134,8 +136,8 @@ impl Upload {
             if memory.grow(bytes.len()) {
                 return Ok(Self::Whole { bytes: bytes.clone(), _memory: Some(memory) });
             }
+            may_fit = false;
         }
-        let may_fit = length.is_none_or(|length| length <= budget.each as u64);
         Ok(Self::Streamed(Arc::new(Mutex::new(Recording {
             source,
             is_http2: version == Version::HTTP_2,
@@ -147,6 +149,7 @@ impl Upload {
             trailers: None,
             end: None,
             progress: Progress { at: Instant::now(), waits_for_caller: false },
+            interrupted: false,
         }))))
     }
 
@@ -159,6 +162,14 @@ impl Upload {
                 recording.received == 0 || recording.copy.is_some()
             }
         }
+    }
+
+    /// Drops `sending`, which holds a reader. That reader gets nothing more, so what could be rewound still can.
+    pub fn abandon(&self, sending: impl Sized) {
+        let Self::Streamed(recording) = self else { return };
+        lock(recording).interrupted = true;
+        drop(sending);
+        lock(recording).interrupted = false;
     }
 
     /// The body from its start. Any earlier reader must have been dropped.
@@ -177,7 +188,11 @@ impl Upload {
             Self::Whole { bytes, .. } => Some(bytes.clone()),
             Self::Streamed(recording) => {
                 let recording = lock(recording);
-                let (copy, _) = recording.copy.as_ref().filter(|_| matches!(recording.end, Some(Ok(()))))?;
+                // HTTP/2 may signal the end after the last byte, when nobody reads on.
+                let ended = recording
+                    .end
+                    .map_or(recording.length == Some(recording.received as u64), |end| end.is_ok());
+                let (copy, _) = recording.copy.as_ref().filter(|_| ended)?;
                 Some(Bytes::copy_from_slice(copy))
             }
         }
@@ -224,7 +239,7 @@ impl Recording {
                     self.trailers = Some(fields.map(|(name, value)| (name.clone(), value.clone())).collect());
                     self.end = Some(Ok(()));
                 }
-                // hyper reports a stream that the caller reset as one that ended.
+                // Some versions of hyper report a stream that the caller reset as one that ended.
                 None if !self.is_http2 || self.source.is_end_stream() => self.end = Some(Ok(())),
                 None | Some(Err(_)) => self.end = Some(Err(UploadError::Broken)),
             }
@@ -266,6 +281,7 @@ impl Body for Reader {
             Self::Streamed { recording, sent, done } => (lock(recording), sent, done),
         };
         let data = match &recording.copy {
+            _ if recording.interrupted => return Poll::Ready(Some(Err(UploadError::Broken))),
             _ if *sent == recording.received => ready!(recording.poll_data(cx)),
             Some((copy, _)) => Some(Bytes::copy_from_slice(&copy[*sent..])),
             None => return Poll::Ready(Some(Err(UploadError::Broken))),

@@ -4,7 +4,6 @@
 //! and then. hyper's own header timeout would also end idle connections, which callers keep for long.
 
 use std::convert::Infallible;
-use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,12 +17,13 @@ use http::{HeaderValue, Request, Version};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
-use super::{Drain, Handler, Io, Peer};
+use super::socket::{Socket, Watched};
+use super::streams::{self, Streams};
+use super::{Drain, Handler, Peer};
 
 /// After a stop, a request that is already on its way still gets in for this long.
 const LINGER: Duration = Duration::from_millis(200);
@@ -33,7 +33,8 @@ const STREAMS: u32 = 256;
 pub struct Rules {
     pub connections: usize,
     pub header_size: usize,
-    /// For the first request's head to arrive, and for a later one's once it has begun.
+    /// For the first request's head to arrive, for a later one's once it has begun, and for the rest of a
+    /// refused request.
     pub header_time: Duration,
     /// Between requests.
     pub keep_alive: Duration,
@@ -44,7 +45,7 @@ pub struct Rules {
 }
 
 pub async fn serve<H: Handler>(
-    io: Box<dyn Io>,
+    io: Box<dyn Socket>,
     peer: Peer,
     handler: Arc<H>,
     rules: &Rules,
@@ -52,7 +53,7 @@ pub async fn serve<H: Handler>(
 ) {
     let activity = Arc::new(Activity { drain: drain.clone(), counts: Counts::default() });
     let service = service_fn(|request: Request<Incoming>| {
-        let call = CallGuard::begin(&activity, request.version());
+        let call = CallGuard::begin(&activity, &request);
         let handler = handler.clone();
         async move {
             let mut response = handler.handle(request, peer).await;
@@ -64,7 +65,7 @@ pub async fn serve<H: Handler>(
     });
     let builder = builder(rules);
     let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Watched { io, activity: activity.clone() }), service));
+        pin!(builder.serve_connection(TokioIo::new(Watched::new(io, activity.clone())), service));
 
     let period =
         (rules.header_time.min(rules.write_time).min(rules.keep_alive) / 4).max(Duration::from_millis(10));
@@ -85,7 +86,7 @@ pub async fn serve<H: Handler>(
                 }
                 if (overdue || stopped) && !std::mem::replace(&mut closing, true) {
                     connection.as_mut().graceful_shutdown();
-                } else if stopped && matches!(phase, Phase::Idle | Phase::Head) {
+                } else if stopped && matches!(phase, Phase::Idle | Phase::Head | Phase::Closing) {
                     // An HTTP/2 peer that ignores our GOAWAY, or half a request, must not hold up the exit.
                     return;
                 }
@@ -95,9 +96,9 @@ pub async fn serve<H: Handler>(
     }
 }
 
-fn builder(rules: &Rules) -> auto::Builder<TokioExecutor> {
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    // A head must fit the buffer, so this is also the limit on its size.
+fn builder(rules: &Rules) -> auto::Builder<Streams> {
+    let mut builder = auto::Builder::new(Streams { write_time: rules.write_time });
+    // A head must fit the buffer, so this also bounds its size.
     builder.http1().header_read_timeout(None).max_buf_size(rules.header_size);
     builder
         .http2()
@@ -111,23 +112,28 @@ fn builder(rules: &Rules) -> auto::Builder<TokioExecutor> {
     builder
 }
 
-struct Activity {
+pub(super) struct Activity {
     drain: Arc<Drain>,
-    counts: Counts,
+    pub counts: Counts,
 }
 
 /// Only the connection's own thread writes these, so plain loads and stores suffice.
 #[derive(Default)]
-struct Counts {
+pub(super) struct Counts {
     begun: AtomicU64,
     ended: AtomicU64,
-    transfers: AtomicU64,
-    read_since_call: AtomicBool,
-    write_blocked: AtomicBool,
-    http2: AtomicBool,
+    pub transfers: AtomicU64,
+    pub read_since_call: AtomicBool,
+    pub write_blocked: AtomicBool,
+    /// Our side is closed, and what still comes is thrown away.
+    pub discarding: AtomicBool,
+    /// These three describe the latest request.
+    pub had_body: AtomicBool,
+    pub http10: AtomicBool,
+    pub http2: AtomicBool,
 }
 
-fn bump(counter: &AtomicU64) {
+pub(super) fn bump(counter: &AtomicU64) {
     counter.store(counter.load(Relaxed) + 1, Relaxed);
 }
 
@@ -137,6 +143,7 @@ enum Phase {
     Idle,
     Call,
     Blocked,
+    Closing,
 }
 
 /// Since when the connection has been in the same phase without progress.
@@ -153,7 +160,9 @@ impl Watch {
     fn look(&mut self, counts: &Counts, rules: &Rules) -> (Phase, bool) {
         let (begun, transfers) = (counts.begun.load(Relaxed), counts.transfers.load(Relaxed));
         // Bytes that trickle in are no progress for a head: it has one deadline.
-        let (phase, progress, allowed) = if counts.write_blocked.load(Relaxed) {
+        let (phase, progress, allowed) = if counts.discarding.load(Relaxed) {
+            (Phase::Closing, 0, rules.header_time)
+        } else if counts.write_blocked.load(Relaxed) {
             (Phase::Blocked, transfers, rules.write_time)
         } else if begun != counts.ended.load(Relaxed) {
             (Phase::Call, transfers, rules.silence)
@@ -172,9 +181,11 @@ impl Watch {
 struct CallGuard(Arc<Activity>);
 
 impl CallGuard {
-    fn begin(activity: &Arc<Activity>, version: Version) -> Self {
+    fn begin(activity: &Arc<Activity>, request: &Request<Incoming>) -> Self {
         bump(&activity.counts.begun);
-        activity.counts.http2.store(version == Version::HTTP_2, Relaxed);
+        activity.counts.had_body.store(!request.body().is_end_stream(), Relaxed);
+        activity.counts.http10.store(request.version() == Version::HTTP_10, Relaxed);
+        activity.counts.http2.store(request.version() == Version::HTTP_2, Relaxed);
         Self(activity.clone())
     }
 }
@@ -200,7 +211,9 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Counted<B> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
+        let next = Pin::new(&mut self.body).poll_frame(cx);
+        streams::note_body_polled(next.is_ready());
+        next
     }
 
     fn is_end_stream(&self) -> bool {
@@ -209,63 +222,5 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Counted<B> {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
-    }
-}
-
-struct Watched {
-    io: Box<dyn Io>,
-    activity: Arc<Activity>,
-}
-
-impl Watched {
-    fn wrote<T>(&self, result: Poll<T>) -> Poll<T> {
-        self.activity.counts.write_blocked.store(result.is_pending(), Relaxed);
-        if result.is_ready() {
-            bump(&self.activity.counts.transfers);
-        }
-        result
-    }
-}
-
-impl AsyncRead for Watched {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let result = Pin::new(&mut *self.io).poll_read(cx, buffer);
-        if result.is_ready() {
-            bump(&self.activity.counts.transfers);
-            self.activity.counts.read_since_call.store(true, Relaxed);
-        }
-        result
-    }
-}
-
-impl AsyncWrite for Watched {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut *self.io).poll_write(cx, bytes);
-        self.wrote(result)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut *self.io).poll_write_vectored(cx, slices);
-        self.wrote(result)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.io.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.io).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.io).poll_shutdown(cx)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
@@ -20,7 +20,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::connection::{self, Rules};
-use super::{Certificate, Code, Handler, Io, Peer, Problem};
+use super::socket::Socket;
+use super::{Certificate, Code, Handler, Peer, Problem};
 
 /// Connections over the limit that may wait to be told so. Any more are closed without a word.
 const REFUSALS: usize = 128;
@@ -84,7 +85,8 @@ impl Bound {
     /// For the owner and the group. A socket file that nobody listens on is replaced.
     pub fn unix(path: &Path) -> io::Result<Self> {
         let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
-        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+        let is_dead = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(is_dead) {
             std::fs::remove_file(path)?;
         }
         let listener = std::os::unix::net::UnixListener::bind(path)?;
@@ -143,7 +145,7 @@ enum Accepted {
 
 impl Accepted {
     /// Joins the current runtime and, where there is TLS, shakes hands.
-    async fn open(self, tls: Option<TlsAcceptor>) -> io::Result<(Box<dyn Io>, Peer)> {
+    async fn open(self, tls: Option<TlsAcceptor>) -> io::Result<(Box<dyn Socket>, Peer)> {
         match self {
             Self::Unix(stream) => {
                 stream.set_nonblocking(true)?;
@@ -261,10 +263,12 @@ struct TooMany;
 impl Handler for TooMany {
     type Body = Full<Bytes>;
 
-    async fn handle(self: Arc<Self>, _: Request<Incoming>, _: Peer) -> Response<Self::Body> {
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, _: Peer) -> Response<Self::Body> {
         let detail = "This listener has as many connections as it allows (limits.connections, for the proxy). \
                       Reuse connections, or try again shortly.";
-        let mut response = Problem::new(Code::Overloaded, detail).into_reply().map(Full::new);
+        let mut response = Problem::new(Code::Overloaded, detail)
+            .into_reply_for(request.method() == Method::HEAD)
+            .map(Full::new);
         response.headers_mut().insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
         response
     }

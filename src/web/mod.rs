@@ -4,6 +4,8 @@ mod connection;
 mod listener;
 mod problem;
 mod site;
+mod socket;
+mod streams;
 mod tls;
 
 use std::net::IpAddr;

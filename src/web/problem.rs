@@ -110,6 +110,11 @@ impl Problem {
         }
     }
 
+    /// hyper leaves out the body of a reply to HEAD only in HTTP/1.1.
+    pub fn into_reply_for(self, is_head: bool) -> Response<Bytes> {
+        self.into_reply().map(|body| if is_head { Bytes::new() } else { body })
+    }
+
     pub fn into_reply(self) -> Response<Bytes> {
         let status = self.code.status();
         let body = serde_json::json!({

@@ -52,6 +52,18 @@ impl<'a> Provenance<'a> {
         }
         Ok(())
     }
+
+    /// `0.0.0.0`, `[::]` and `[::ffff:7f00:1]` reach loopback too, but a browser does not know that, and sends
+    /// them a page's GET with neither `Origin` nor `Sec-Fetch-Site`.
+    pub fn refuse_loopback_alias(&self) -> Result<(), Problem> {
+        match self.host.map(HeaderValue::as_bytes) {
+            Some([b'[', b':', b':', b'1', b']', ..]) => Ok(()),
+            Some([b'0', b'.', ..] | [b'[', b':', b':', ..]) => {
+                Err(Problem::new(Code::Forbidden, "Call the broker as localhost, 127.0.0.1 or [::1]."))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 /// Any IP address will do: rebinding needs a name that the attacker controls.

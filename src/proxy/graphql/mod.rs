@@ -5,7 +5,7 @@ pub mod operation;
 
 use std::time::Duration;
 
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 
@@ -29,9 +29,15 @@ pub(super) async fn errors_in(response: &mut Response<ReplyBody>) -> Option<Erro
     Errors::read(body, coding.as_ref().map(HeaderValue::as_bytes))
 }
 
-/// Whether the request can be shown to change nothing. A URL's query could name another operation.
+/// Whether the request can be shown to change nothing. A URL's query could name another operation, and so
+/// could the same bytes read as a form.
 pub(super) fn is_query(request: &Parts, body: &[u8]) -> bool {
+    let is_json = |kind: &HeaderValue| {
+        let essence = kind.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default();
+        essence.trim_ascii().eq_ignore_ascii_case(b"application/json")
+    };
     request.method == Method::POST
+        && request.headers.get_all(CONTENT_TYPE).iter().all(is_json)
         && request.uri.query().is_none()
         && !request.headers.contains_key(CONTENT_ENCODING)
         && operation::only_queries(body)

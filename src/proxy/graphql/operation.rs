@@ -1,5 +1,7 @@
 //! Tells whether a GraphQL request only reads. Any doubt means no.
 
+use std::collections::HashMap;
+
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
@@ -19,7 +21,9 @@ struct Request {
 /// `body` is one request or a batch, as JSON.
 pub fn only_queries(body: &[u8]) -> bool {
     let requests = match body.trim_ascii_start().first() {
-        Some(b'[') => serde_json::from_slice::<Vec<Request>>(body),
+        // serde would also read a request from a list of its fields' values.
+        Some(b'[') => serde_json::from_slice::<Vec<HashMap<String, IgnoredAny>>>(body)
+            .and_then(|_| serde_json::from_slice::<Vec<Request>>(body)),
         _ => serde_json::from_slice::<Request>(body).map(|request| vec![request]),
     };
     requests.is_ok_and(|requests| !requests.is_empty() && requests.iter().all(Request::is_query))
@@ -190,6 +194,7 @@ mod tests {
             r#"{"query":"{a}","query":"mutation{a}"}"#,
             r#"{"query":"{a}","documentId":"1"}"#,
             r#"{"extensions":{"persistedQuery":{}}}"#,
+            r#"[["{a}",null,null,null]]"#,
             "[]",
         ] {
             assert!(!only_queries(body.as_bytes()), "{body}");

@@ -44,6 +44,8 @@ impl Session {
             .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS as u32)
             .max_header_list_size(u32::try_from(origin.header_size).unwrap_or(u32::MAX))
             .max_send_buffer_size(64 << 10)
+            // Late frames of cancelled calls count as errors, and would in time end every call on the connection.
+            .max_local_error_reset_streams(None)
             .handshake(io)
             .await
             .map_err(failed)?;
