@@ -1,0 +1,5 @@
+//! See `graphql_errors` in src/internals/fuzz.rs for what must hold.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| indeed_broker::internals::fuzz::graphql_errors(input));
