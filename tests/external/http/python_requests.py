@@ -1,0 +1,13 @@
+"""Asks for the employer with requests. INDEED_URL is the broker's base URL for that employer."""
+
+import os
+
+import requests
+
+reply = requests.post(
+    os.environ["INDEED_URL"] + "/graphql",
+    json={"query": "{ employer { id name } }"},
+    timeout=90,
+)
+reply.raise_for_status()
+print(reply.json()["data"]["employer"])
