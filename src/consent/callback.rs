@@ -118,7 +118,7 @@ impl Consent {
             Saved::Completed => self.note_completed(flow),
             Saved::Choosing => {}
             Saved::Refused => {
-                return Err(Failed::new(Trouble::Taken, "a second user signed in through the link"));
+                return Err(Failed::new(Trouble::Taken, "another sign-in had already taken or declined the link"));
             }
         }
         Ok(())
