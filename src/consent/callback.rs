@@ -118,7 +118,10 @@ impl Consent {
             Saved::Completed => self.note_completed(flow),
             Saved::Choosing => {}
             Saved::Refused => {
-                return Err(Failed::new(Trouble::Taken, "another sign-in had already taken or declined the link"));
+                return Err(Failed::new(
+                    Trouble::Taken,
+                    "another sign-in had already taken or declined the link",
+                ));
             }
         }
         Ok(())

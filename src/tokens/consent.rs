@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::{Tokens, lifetime};
-use crate::base::{EmployerId, Moment, Secret};
+use crate::base::{EmployerId, Secret};
 use crate::config::App;
 use crate::indeed::{Credentials, Identity, IdentityError, Issued, Proof, Refusal};
 use crate::store::consent::{Consented, Flow, Kept, Saved};
@@ -50,7 +50,6 @@ impl Tokens {
         let proof = Proof::Code { code: &code, redirect_url, verifier: &flow.secrets.verifier };
         let capacity = self.capacity.enter(&Arc::new(AtomicBool::new(true))).await;
         let (sent_at, reply) = self.call(&Credentials::of(app), proof, employer.as_ref(), || true).await;
-        let received_at = Moment::now();
         drop(capacity);
         let issued = reply.outcome.map_err(RedeemError::Exchange)?;
 
@@ -70,7 +69,6 @@ impl Tokens {
                 refresh_token,
                 access_token: lifetime::access_token(&issued, sent_at, None),
                 audience: self.slot(app, Source::App(app.name.clone()), None).audience,
-                received_at,
             });
         let is_missing = |asked: &&String| match asked.as_str() {
             "offline_access" => kept.is_none(),

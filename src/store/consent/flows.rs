@@ -105,7 +105,7 @@ impl Store {
     pub async fn claim_flow(&self, flow: &Flow) -> Result<bool> {
         let mut tx = self.pools.write().await?;
         let is_open = lock_link(&mut tx, &flow.link.key).await?.is_some_and(|link| link.is_open);
-        if !is_open || stage_of(&mut tx, &flow.id).await? != Some(Stage::Started) {
+        if !is_open || !matches!(stage_of(&mut tx, &flow.id).await?, Some((Stage::Started, _))) {
             return tx.finish(false).await;
         }
         set_stage(&mut tx, flow, Stage::Redeeming).await?;
@@ -136,9 +136,10 @@ impl Store {
     }
 }
 
-pub(super) async fn stage_of(tx: &mut Tx, id: &Digest) -> Result<Option<Stage>> {
-    let row = tx.row("SELECT stage FROM broker_flows WHERE id = $1", args![id.as_str()]).await?;
-    row.map(|row| row.parse("stage")).transpose()
+/// The stage, and since when the flow has been at it.
+pub(super) async fn stage_of(tx: &mut Tx, id: &Digest) -> Result<Option<(Stage, i64)>> {
+    let row = tx.row("SELECT stage, staged_at FROM broker_flows WHERE id = $1", args![id.as_str()]).await?;
+    row.map(|row| Ok((row.parse("stage")?, row.get("staged_at")?))).transpose()
 }
 
 pub(super) async fn set_stage(tx: &mut Tx, flow: &Flow, stage: Stage) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::flows::{FLOW_LIFETIME, Flow, Stage, set_stage, stage_of};
 use super::links::{LinkState, Outcome, Picker, Terms, end_link, lock_link, put_outcome};
-use crate::base::{Employer, EmployerId, GrantId, Moment, Secret, random_text};
+use crate::base::{Employer, EmployerId, GrantId, Secret, random_text};
 use crate::store::connect::{Connection, Profile, lock_user};
 use crate::store::employers::{Listing, apply_listing, employers_of, set_enabled};
 use crate::store::sql::Tx;
@@ -25,7 +25,6 @@ pub struct Kept {
     pub refresh_token: Secret,
     pub access_token: AccessToken,
     pub audience: i64,
-    pub received_at: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,9 +47,12 @@ impl Store {
         });
         let Some(link) = link else { return tx.finish(Saved::Refused).await };
         let completed = link.state == LinkState::Completed;
-        if stage_of(&mut tx, &flow.id).await? == Some(Stage::SignedIn) {
-            return tx.finish(if completed { Saved::Completed } else { Saved::Choosing }).await;
-        }
+        let claimed_at = match stage_of(&mut tx, &flow.id).await? {
+            Some((Stage::SignedIn, _)) => {
+                return tx.finish(if completed { Saved::Completed } else { Saved::Choosing }).await;
+            }
+            staged => staged.map_or(tx.now, |(_, since)| since),
+        };
         set_stage(&mut tx, flow, Stage::SignedIn).await?;
 
         // Where the user's other tab has just completed the link, its choice stands. This refresh token is
@@ -61,7 +63,9 @@ impl Store {
             _ => Some(consented.employer.as_slice()),
         };
         let grant = match &consented.kept {
-            Some(kept) => Some(self.keep_grant(&mut tx, &link.terms, consented, kept, enable).await?),
+            Some(kept) => {
+                Some(self.keep_grant(&mut tx, &link.terms, consented, kept, enable, claimed_at).await?)
+            }
             None => None,
         };
         if completed {
@@ -101,6 +105,7 @@ impl Store {
         tx.finish(if to_choose { Saved::Choosing } else { Saved::Completed }).await
     }
 
+    /// Consents are ordered by `claimed_at`, when their callbacks came, however long each save was held up.
     async fn keep_grant(
         &self,
         tx: &mut Tx,
@@ -108,6 +113,7 @@ impl Store {
         consented: &Consented,
         kept: &Kept,
         enable: Option<&[EmployerId]>,
+        claimed_at: i64,
     ) -> Result<GrantId> {
         let mut profile = consented.profile.clone();
         lock_user(tx, &terms.app, &profile.user).await?;
@@ -115,8 +121,9 @@ impl Store {
         if let Some(row) = tx.row(sql, args![&terms.app, &profile.user]).await? {
             let id: GrantId = row.parse("id")?;
             tx.lock(id.as_str()).await?;
+            // A time in the future shows only that the clock was set back.
             let overtaken = row.get::<String>("state")? == "active"
-                && tx.to_moment(row.get("consented_at")?).ms_after(kept.received_at) > 0;
+                && (claimed_at + 1..=tx.now).contains(&row.get("consented_at")?);
             if overtaken && self.add_to_newer(tx, &id, terms, &profile, enable).await? {
                 return Ok(id);
             }
@@ -138,9 +145,8 @@ impl Store {
             event: EventKind::Connected,
         };
         let id = self.connect_in(tx, GrantId::generate(), &connection).await?;
-        // Consents are ordered by when Indeed answered, however long each save was held up.
         let sql = "UPDATE broker_grants SET consented_at = $2 WHERE id = $1";
-        tx.run(sql, args![&id, tx.to_stored(kept.received_at)]).await?;
+        tx.run(sql, args![&id, claimed_at]).await?;
         let (source, employer) = (Source::Grant(id.clone()), consented.employer.clone());
         self.put_token(tx, &Slot { source, employer, audience: kept.audience }, &kept.access_token).await?;
         Ok(id)

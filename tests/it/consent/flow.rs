@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::stage::{RETURN_URL, Stage, button_in, expect_page, ids};
 use crate::harness::sandbox::query_param;
-use crate::harness::until;
+use crate::harness::{Setup, until};
 
 #[tokio::test]
 async fn indeeds_picker_connects_the_chosen_employer_and_no_other() {
@@ -82,7 +82,7 @@ async fn the_flow_works_under_every_assumption_about_indeed() {
 
 #[tokio::test]
 async fn a_public_client_connects_with_pkce_alone() {
-    let public = |setup: crate::harness::Setup| {
+    let public = |setup: Setup| {
         setup.set("apps.default.client_id", "sandbox-public").unset("apps.default.client_secret")
     };
     let stage = Stage::start_with(&[], public).await;

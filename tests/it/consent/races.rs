@@ -8,7 +8,7 @@ use url::Url;
 
 use super::stage::{Stage, Tab, button_in, expect_page};
 use crate::harness::broker::Signal;
-use crate::harness::{Reply, until};
+use crate::harness::{Postgres, Reply, Setup, until};
 
 /// Opens the callback, and returns once Indeed has made the grant and holds back its reply.
 async fn hold_exchange(stage: &Stage, tab: &Tab, callback: &Url) -> JoinHandle<reqwest::Result<Reply>> {
@@ -19,7 +19,7 @@ async fn hold_exchange(stage: &Stage, tab: &Tab, callback: &Url) -> JoinHandle<r
     visit
 }
 
-fn patient(setup: crate::harness::Setup) -> crate::harness::Setup {
+fn patient(setup: Setup) -> Setup {
     setup.set("tokens.exchange_timeout", "60s")
 }
 
@@ -158,4 +158,35 @@ async fn a_link_that_expires_during_the_exchange_goes_from_pending_to_completed(
     assert_eq!(stage.result(&link).await["state"], "pending");
     stage.sandbox.release().await;
     until("the link completes", async || stage.result(&link).await["state"] == "completed").await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_grant_is_saved_when_the_database_returns() {
+    let mut postgres = Postgres::start().await;
+    let stage = Stage::start_with(&[], |setup| postgres.store_for(patient(setup))).await;
+    let link = stage.link(json!({"picker": "none"})).await;
+    let (tab, callback) = stage.sign_in(&link, &stage.user, None).await;
+    let visit = hold_exchange(&stage, &tab, &callback).await;
+    postgres.crash();
+    stage.sandbox.release().await;
+    let unsaved = async || stage.broker.metric("unsaved_refresh_tokens", &[]).await;
+    until("the token waits in memory", async || unsaved().await == 1.0).await;
+    expect_page(stage.tab().get(&link.url).await, 503, "cannot do this right now");
+
+    postgres.resume().await;
+    until("the token is saved", async || unsaved().await == 0.0).await;
+    until("the store is seen to be up", async || stage.broker.metric("store_up", &[]).await == 1.0).await;
+    tab.follow(visit.await.unwrap().unwrap()).await.expect(&["is connected"]);
+    stage.expect_served([true; 3]).await;
+    assert_eq!(stage.sandbox.count("exchanges_by_grant_type/authorization_code").await, 1);
+}
+
+#[tokio::test]
+async fn a_new_consent_counts_after_the_clock_is_set_back() {
+    let stage = Stage::start_with(&["--new-consent-ends-earlier", "true"], Setup::with_test_clock).await;
+    stage.connect(json!({}), Some(stage.employer(0))).await;
+    stage.broker.move_clock(-1800).await;
+    stage.connect(json!({}), Some(stage.employer(1))).await;
+    stage.expect_served([true, true, false]).await;
 }
