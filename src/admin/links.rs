@@ -73,7 +73,7 @@ pub struct IdentityView {
     operation_id = "create_consent_link",
     tag = "consent",
     security(("admin_token" = [])),
-    request_body = Option<LinkRequest>,
+    request_body = LinkRequest,
     responses(
         (status = 201, description = "The link to hand to a customer", body = NewLink),
         (status = 400, description = "`invalid_request` or `unknown_app`", content_type = "application/problem+json", body = ref("#/components/schemas/Problem")),
