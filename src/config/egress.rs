@@ -18,6 +18,11 @@ pub struct Egress {
 impl Egress {
     pub(super) fn read(env: &Env) -> Result<Option<Self>> {
         let Some(text) = env.get("HTTPS_PROXY").or_else(|| env.get("https_proxy")) else { return Ok(None) };
+        let no_proxy = env.get("NO_PROXY").or_else(|| env.get("no_proxy")).unwrap_or_default();
+        // The matcher would take `*` for every name, but not for every address.
+        if no_proxy.split(',').any(|item| item.trim() == "*") {
+            return Ok(None);
+        }
         let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
         let Some(url) = url.ok().filter(|url| url.scheme() == "http") else {
             return Err(Error("HTTPS_PROXY must look like http://[USER:PASSWORD@]HOST:PORT".into()));
@@ -25,7 +30,7 @@ impl Egress {
         Ok(Some(Self {
             address: format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(80)),
             url: Secret::new(url),
-            no_proxy: env.get("NO_PROXY").or_else(|| env.get("no_proxy")).unwrap_or_default().into(),
+            no_proxy: no_proxy.into(),
         }))
     }
 }

@@ -37,7 +37,6 @@ use tokio::sync::Semaphore;
 
 pub use changes::Change;
 pub use connect::Profile;
-pub use employers::GrantEmployer;
 pub use events::EventKind;
 pub use grants::{Cause, Grant, GrantFilter, GrantState, Tally};
 pub use imports::Imported;
@@ -76,6 +75,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 pub struct Store {
     pools: pools::Pools,
+    identity: i64,
     key_source: Arc<LiveSecret>,
     keys: ArcSwap<keyring::Keyring>,
     /// This process, as the owner of leases.

@@ -30,7 +30,8 @@ impl Store {
     /// Opens the store, creating or migrating it as needed. On any error it is left as it was.
     pub async fn open(settings: &Settings) -> Result<Self> {
         let key_source = settings.store.keys().map_err(|error| Error::Settings(Arc::new(error)))?;
-        let store = Self {
+        let mut store = Self {
+            identity: 0,
             keys: ArcSwap::from_pointee(Keyring::parse(&key_source.get())?),
             key_source,
             pools: Pools::new(&settings.store).await?,
@@ -49,7 +50,10 @@ impl Store {
             _ => false,
         };
         match (store.prepare(check_whole).await, &settings.store.url) {
-            (Ok(()), _) => Ok(store),
+            (Ok(identity), _) => {
+                store.identity = identity;
+                Ok(store)
+            }
             (Err(Error::Damaged(why)), StoreUrl::Sqlite(path)) => {
                 Err(Error::Damaged(format!("{}: {why}", path.display())))
             }
@@ -60,7 +64,8 @@ impl Store {
         }
     }
 
-    async fn prepare(&self, check_whole: bool) -> Result<()> {
+    /// Returns the store's identity.
+    async fn prepare(&self, check_whole: bool) -> Result<i64> {
         let keys = self.keys.load_full();
         let mut tx = self.pools.write().await?;
         if check_whole {
@@ -78,12 +83,13 @@ impl Store {
             tx.run("UPDATE broker_meta SET value = $1 WHERE name = 'schema_version'", args![known]).await?;
         }
         if found == 0 {
-            let sql = "INSERT INTO broker_meta (name, value, sealed) VALUES ('key_check', 0, $1)";
-            tx.run(sql, args![&keys.seal(KEY_CHECK, b"")]).await?;
+            let sql = "INSERT INTO broker_meta (name, value, sealed) VALUES ('key_check', $1, $2)";
+            tx.run(sql, args![fastrand::i64(1..), &keys.seal(KEY_CHECK, b"")]).await?;
         }
         check_keys(&mut tx, &keys).await?;
         announce_key(&mut tx, &keys).await?;
-        tx.finish(()).await
+        let identity = identity_of(&mut tx).await?;
+        tx.finish(identity).await
     }
 
     pub fn key_source(&self) -> &Arc<LiveSecret> {
@@ -103,7 +109,7 @@ impl Store {
 
     /// Makes later PostgreSQL connections with `url`, if it works.
     pub async fn use_url(&self, url: &Secret) -> Result<()> {
-        self.pools.use_url(url).await
+        self.pools.use_url(url, self.identity).await
     }
 
     /// Closes the connections, which folds SQLite's log into its file. A hung server does not hold this up.
@@ -153,6 +159,11 @@ pub(super) async fn check_keys(tx: &mut Tx, keys: &Keyring) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A random number that a store gets when it is made.
+pub(super) async fn identity_of(tx: &mut Tx) -> Result<i64> {
+    tx.number("SELECT value AS n FROM broker_meta WHERE name = 'key_check'", args![]).await
 }
 
 /// How many stored values the key `id` encrypts.

@@ -102,12 +102,20 @@ impl Pools {
         }
     }
 
-    /// Makes later connections with `url`, if a connection with it succeeds now.
-    pub async fn use_url(&self, url: &Secret) -> Result<()> {
+    /// Makes later connections with `url`, if it leads to the store `identity` now.
+    pub async fn use_url(&self, url: &Secret, identity: i64) -> Result<()> {
         let Self::Postgres { work, watch } = self else { return Ok(()) };
         let options = postgres_options(url)?;
-        let trial = tokio::time::timeout(Duration::from_secs(3), options.connect()).await;
-        drop(trial.map_err(|_| Error::Unavailable("no answer in 3 s".into()))??);
+        let trial: PgPool =
+            PoolOptions::new().acquire_timeout(Duration::from_secs(3)).connect_lazy_with(options.clone());
+        let mut tx = Tx::begin(Connection::Postgres(trial.acquire().await?), false).await?;
+        // Exchanges under way could not be saved in another database.
+        if super::open::identity_of(&mut tx).await.ok() != Some(identity) {
+            return Err(Error::Refused(
+                "the new URL leads to another store, and moving needs a restart".into(),
+            ));
+        }
+        drop(tx);
         work.set_connect_options(options.clone());
         watch.set_connect_options(options);
         Ok(())

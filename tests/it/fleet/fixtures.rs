@@ -1,1 +1,158 @@
-//! Stores in released formats.
+//! A small store in each released format, which every later version must open whole.
+//!
+//! A fixture is never edited. To add one for a new format, run
+//! `WRITE_FIXTURE=$PWD/tests/fixtures/format-N tests/run-external fleet fixtures`.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use crate::harness::postgres::{STORE_KEY, program};
+use crate::harness::{Postgres, Sandbox, Setup, World};
+
+fn released() -> Vec<PathBuf> {
+    let folders = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")).unwrap();
+    let formats: Vec<_> =
+        folders.map(|entry| entry.unwrap().path()).filter(|path| path.join("sqlite.db").exists()).collect();
+    assert!(!formats.is_empty());
+    formats
+}
+
+fn on_sqlite(setup: Setup) -> Setup {
+    setup.set("store.url", "sqlite:store.db").set("store.key", STORE_KEY)
+}
+
+#[tokio::test]
+async fn every_released_sqlite_store_and_backup_opens_whole() {
+    for fixture in released() {
+        check_sqlite(&fixture).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn every_released_postgres_store_opens_whole() {
+    for fixture in released() {
+        check_postgres(&fixture).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn stores_written_by_this_version_make_a_fixture_that_opens() {
+    let scratch = tempfile::tempdir().unwrap();
+    let fixture = std::env::var_os("WRITE_FIXTURE").map_or(scratch.path().join("fixture"), PathBuf::from);
+    std::fs::create_dir(&fixture).expect("a fixture is never replaced");
+
+    let setup = fill(on_sqlite, &fixture.join("sqlite.json")).await;
+    setup.run(&["backup", fixture.join("sqlite.backup").to_str().unwrap()]).await.success();
+    std::fs::copy(setup.path("store.db"), fixture.join("sqlite.db")).unwrap();
+
+    let postgres = Postgres::start().await;
+    fill(|setup| postgres.store_for(setup), &fixture.join("postgres.json")).await;
+    let dump = std::process::Command::new(program("pg_dump"))
+        .args(["--inserts", "--no-owner", &postgres.url()])
+        .output()
+        .unwrap();
+    let dump = String::from_utf8(dump.stdout).unwrap();
+    let statements =
+        dump.lines().filter(|line| !line.is_empty() && !line.starts_with("--") && !line.starts_with('\\'));
+    std::fs::write(
+        fixture.join("postgres.sql"),
+        statements.map(|line| format!("{line}\n")).collect::<String>(),
+    )
+    .unwrap();
+
+    check_sqlite(&fixture).await;
+    check_postgres(&fixture).await;
+}
+
+/// Makes a living grant with a disabled employer, a dead grant and a link, and notes what the API shows.
+async fn fill(store: impl FnOnce(Setup) -> Setup, notes: &Path) -> Setup {
+    let mut world = World::start_with(&["--rotation=revoke_on_reuse"], 1, store).await;
+    let (sandbox, broker) = (&world.sandbox, &world.broker);
+    let (grant, employers) = (sandbox.mint(&sandbox.users[0]).await, &sandbox.users[0].employers);
+    let import =
+        json!({"refresh_token": grant.refresh_token, "employers": [employers[0].id, employers[1].id]});
+    let id =
+        broker.admin_post("/v1/grants", import).await.expect(201).json()["id"].as_str().unwrap().to_owned();
+    broker.call(&employers[0].id).await.expect(200);
+    sandbox.revoke(world.grant.id).await;
+    world.call(0).await.expect_error(424, "consent_required");
+    broker.admin_post("/v1/consent-links", json!({"reference": "customer-1"})).await.expect(201);
+
+    let mut replies = serde_json::Map::new();
+    for grant in [&id, &world.grant_id] {
+        for path in [format!("/v1/grants/{grant}"), format!("/v1/grants/{grant}/events")] {
+            replies.insert(path.clone(), broker.admin_get(&path).await.expect(200).json());
+        }
+    }
+    let current = sandbox.grant(grant.id).await["refresh_token"].take();
+    let notes_json = json!({"replies": replies, "grant": id, "imported_token": grant.refresh_token, "refresh_token": current});
+    std::fs::write(notes, format!("{notes_json:#}\n")).unwrap();
+    world.broker.stop().await;
+    world.setup
+}
+
+async fn check_sqlite(fixture: &Path) {
+    let sandbox = Sandbox::start().await;
+    let setup = on_sqlite(Setup::new(&sandbox));
+    setup.write("store.db", std::fs::read(fixture.join("sqlite.db")).unwrap());
+    check(&sandbox, &setup, &fixture.join("sqlite.json")).await;
+
+    let sandbox = Sandbox::start().await;
+    let setup = on_sqlite(Setup::new(&sandbox));
+    setup.run(&["restore", fixture.join("sqlite.backup").to_str().unwrap()]).await.success();
+    let notes = std::fs::read_to_string(fixture.join("sqlite.json")).unwrap();
+    let mut notes: Value = serde_json::from_str(&notes).unwrap();
+    // A backup does not carry the last error.
+    notes["replies"]
+        .as_object_mut()
+        .unwrap()
+        .values_mut()
+        .for_each(|reply| drop(reply.as_object_mut().unwrap().remove("last_error")));
+    check(&sandbox, &setup, &setup.write("notes.json", notes.to_string())).await;
+}
+
+async fn check_postgres(fixture: &Path) {
+    let (sandbox, postgres) = (Sandbox::start().await, Postgres::start().await);
+    postgres.execute(&std::fs::read_to_string(fixture.join("postgres.sql")).unwrap()).await;
+    check(&sandbox, &postgres.store_for(Setup::new(&sandbox)), &fixture.join("postgres.json")).await;
+}
+
+async fn check(sandbox: &Sandbox, setup: &Setup, notes: &Path) {
+    let notes: Value = serde_json::from_slice(&std::fs::read(notes).unwrap()).unwrap();
+    // This sandbox does not know the tokens. Held exchanges show them, and leave the grants as they are.
+    sandbox.fault(json!({"on": "token", "hang": "before"})).await;
+    let broker = setup.start().await;
+    for (path, then) in notes["replies"].as_object().unwrap() {
+        let now = broker.admin_get(path).await.expect(200).json();
+        assert!(is_kept(then, &now), "{path}: {then} became {now}");
+    }
+    let again = broker.admin_post("/v1/grants", json!({"refresh_token": notes["imported_token"]})).await;
+    assert_eq!(again.expect(200).json()["id"], notes["grant"]);
+
+    let refresh = format!("/v1/grants/{}/refresh", notes["grant"].as_str().unwrap());
+    tokio::spawn(broker.admin_request(reqwest::Method::POST, &refresh).send());
+    crate::harness::until("the stored refresh token is sent", async || {
+        sandbox
+            .exchanges()
+            .await
+            .iter()
+            .any(|exchange| exchange["sent_refresh_token"] == notes["refresh_token"])
+    })
+    .await;
+}
+
+/// A later version may add fields, and may change none.
+fn is_kept(then: &Value, now: &Value) -> bool {
+    match (then, now) {
+        (Value::Object(then), Value::Object(now)) => {
+            then.iter().all(|(key, then)| now.get(key).is_some_and(|now| is_kept(then, now)))
+        }
+        (Value::Array(then), Value::Array(now)) => {
+            then.len() == now.len() && then.iter().zip(now).all(|(then, now)| is_kept(then, now))
+        }
+        _ => then == now,
+    }
+}

@@ -112,11 +112,22 @@ async fn tls_is_verified_and_a_refusal_is_named_without_the_password() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_new_database_password_is_picked_up_from_its_file() {
+async fn a_new_password_is_picked_up_from_the_url_file_but_another_database_is_not() {
     let postgres = Postgres::start().await;
     let world =
         strict_world(1, |setup| postgres.store_for(setup).secret_file("store.url", "url", postgres.url()))
             .await;
+    postgres.execute("CREATE DATABASE other").await;
+    let other = format!("{}/other", postgres.url().rsplit_once('/').unwrap().0);
+    world.setup.clone().unset("store.url_file").set("store.url", &other).start().await.stop().await;
+    world.setup.write("url", other);
+    assert!(
+        world.broker.wait_for_event("the new value is unusable").await["error"]
+            .as_str()
+            .unwrap()
+            .contains("another store")
+    );
+
     let end_sessions =
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'indeed-broker'";
     postgres.execute(&format!("ALTER ROLE broker PASSWORD 'second-password'; COMMIT; {end_sessions}")).await;
