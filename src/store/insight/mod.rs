@@ -2,8 +2,10 @@
 
 mod choice;
 mod history;
+mod outbox;
 mod roster;
 
 pub use choice::{Choice, Chosen};
 pub use history::Event;
+pub use outbox::{Fate, Message};
 pub use roster::{Denial, Membership, RosterFilter};

@@ -3,6 +3,8 @@
 mod access;
 mod employers;
 mod grants;
+mod receiver;
+mod webhooks;
 
 use reqwest::Method;
 use serde_json::Value;

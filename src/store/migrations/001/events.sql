@@ -18,3 +18,4 @@ CREATE TABLE broker_outbox (
     due_at BIGINT NOT NULL
 );
 CREATE INDEX broker_outbox_due ON broker_outbox (due_at);
+CREATE INDEX broker_outbox_age ON broker_outbox (created_at, id);
