@@ -80,7 +80,7 @@ pub async fn list(
 ) -> Result<Json<Page<EmployerRow>>, Problem> {
     let Listing { app, state, employer, user, reference, after, limit } = listing;
     let limit = paging::limit(limit)?;
-    let mut filter = RosterFilter { app, state, employer, user, reference, after: None };
+    let mut filter = RosterFilter { app, state, employer, user, reference, ..Default::default() };
     let mut after_app = None;
     match after.map(|text| Cursor::parse(&text).ok_or_else(paging::bad_cursor)).transpose()? {
         Some(Cursor::Grant(employer, grant)) => filter.after = Some((employer, grant)),

@@ -59,9 +59,13 @@ impl<S: Send + Sync> FromRequestParts<S> for GrantPath {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
-        Path::<GrantId>::from_request_parts(parts, state)
+        #[derive(serde::Deserialize)]
+        struct Named {
+            id: GrantId,
+        }
+        Path::<Named>::from_request_parts(parts, state)
             .await
-            .map(|Path(id)| Self(id))
+            .map(|Path(Named { id })| Self(id))
             .map_err(|_| no_such_grant())
     }
 }

@@ -1,4 +1,4 @@
-//! The admin listener: a JSON API behind the admin token.
+//! The admin listener: a JSON API behind the admin token, and the dashboard.
 //!
 //! The application shares the pod's loopback, so loopback alone protects nothing.
 
@@ -43,7 +43,7 @@ pub fn router(admin: Admin) -> Router {
         .route("/v1/grants/{id}/refresh", post(grants::refresh))
         .route("/v1/grants/{id}/events", get(events::list))
         .route("/v1/employers", get(employers::list))
-        .route("/v1/dashboard-links", post(dashboard::create_link))
+        .route("/v1/dashboard-links", post(dashboard::sign_in::create_link))
         .route("/openapi.json", get(openapi::describe))
         .route("/v1/tokens", post(tokens::hand_out))
         .route("/v1/shutdown", post(process::shutdown))
@@ -53,6 +53,7 @@ pub fn router(admin: Admin) -> Router {
         })
         .fallback(async || Problem::new(Code::NotFound, "The admin API has no such route."))
         .layer(middleware::from_fn_with_state(admin.clone(), guard::require_token))
+        .merge(dashboard::router(&admin))
         .layer(Extension(appinfo::AppInfo::new(admin.tokens.clone())))
         .layer(Extension(dashboard::Sessions::new(admin.token.clone())))
         .with_state(admin)

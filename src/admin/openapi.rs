@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
 use super::{dashboard, employers, events, grants, links, process, tokens};
-use crate::store::GrantState;
+use crate::store::consent::{LinkState, Picker};
+use crate::store::{Cause, EventKind, GrantState};
 use crate::web::Code;
 
 /// What any route can answer.
@@ -40,7 +41,7 @@ struct Problem {
         events::list,
         employers::list,
         tokens::hand_out,
-        dashboard::create_link,
+        dashboard::sign_in::create_link,
         process::shutdown,
         describe,
     ),
@@ -60,8 +61,18 @@ pub async fn describe() -> Json<Value> {
     let mut document = json!(api);
     let components = &mut document["components"];
     components["securitySchemes"]["admin_token"] = json!({"type": "http", "scheme": "bearer"});
-    components["schemas"]["Problem"]["properties"]["code"]["enum"] =
-        Code::ALL.iter().map(|code| code.as_str()).collect();
+    let schemas = &mut components["schemas"];
+    schemas["Problem"]["properties"]["code"]["enum"] = Code::ALL.iter().map(|code| code.as_str()).collect();
+    // utoipa does not see the names that a macro gives to variants.
+    for (name, values) in [
+        ("GrantState", json!(GrantState::ALL)),
+        ("Cause", json!(Cause::ALL)),
+        ("EventKind", json!(EventKind::ALL)),
+        ("LinkState", json!(LinkState::ALL)),
+        ("Picker", json!(Picker::ALL)),
+    ] {
+        schemas[name]["enum"] = values;
+    }
     members(&mut document["paths"]).flat_map(members).for_each(add_errors);
     Json(document)
 }

@@ -1,26 +1,35 @@
 //! The dashboard: pages rendered here, for a browser that signed in with a one-time link.
 
+mod actions;
+mod gate;
+mod pages;
 mod sessions;
+pub mod sign_in;
+mod words;
 
 use std::sync::Arc;
 
-use axum::{Extension, Json};
-use http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Router, middleware};
 
 pub use sessions::Sessions;
 
-use super::views::SignInView;
-use crate::base::rfc3339;
+use super::Admin;
 
-/// Make a sign-in link to the dashboard
-///
-/// It works once, within 10 minutes, on the replica that made it.
-#[utoipa::path(
-    post, path = "/v1/dashboard-links", operation_id = "create_dashboard_link",
-    responses((status = 201, description = "The link", body = SignInView))
-)]
-pub async fn create_link(Extension(sessions): Extension<Arc<Sessions>>) -> (StatusCode, Json<SignInView>) {
-    let (code, expires_at) = sessions.issue_link();
-    let path = format!("/sign-in/{}", code.expose());
-    (StatusCode::CREATED, Json(SignInView { path, expires_at: rfc3339(expires_at.unix_ms()) }))
+pub fn router(admin: &Arc<Admin>) -> Router<Arc<Admin>> {
+    let at = |rest: &str| format!("{}{{key}}/{rest}", gate::PREFIX);
+    Router::new()
+        .route(&at(""), get(pages::overview))
+        .route(&at("apps/{id}"), get(pages::app))
+        .route(&at("connect"), get(pages::connect).post(actions::connect))
+        .route(&at("grants/{id}"), get(pages::grant))
+        .route(&at("grants/{id}/refresh"), post(actions::refresh))
+        .route(&at("grants/{id}/reconnect"), post(actions::reconnect))
+        .route(&at("grants/{id}/employers"), post(actions::choose))
+        .route(&at("grants/{id}/delete"), get(pages::confirm_delete).post(actions::delete))
+        .route(&at("sign-out"), post(sign_in::sign_out))
+        .route_layer(middleware::from_fn(gate::require_session))
+        .route("/", get(sign_in::front_door))
+        .route("/sign-in/{code}", get(sign_in::redeem))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), gate::frame))
 }

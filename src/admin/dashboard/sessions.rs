@@ -73,15 +73,20 @@ impl Sessions {
 
     pub fn redeem(&self, code: &str) -> Option<Arc<Session>> {
         let link = lock(&self.links).take(code, &self.admin_token.get())?;
+        Some(self.open(link.issued_under))
+    }
+
+    /// A session for someone who showed that admin token, or a link made with it.
+    pub fn open(&self, issued_under: Arc<Secret>) -> Arc<Session> {
         let [key, cookie, csrf] = std::array::from_fn(|_| Secret::new(random_text()));
         let session = Arc::new(Session { key, cookie, csrf });
         lock(&self.open).add(Pass {
             secret: session.key.clone(),
             expires_at: Moment::now().plus(SESSION_LIFETIME),
-            issued_under: link.issued_under,
+            issued_under,
             value: session.clone(),
         });
-        Some(session)
+        session
     }
 
     /// The session with that key, if one of `cookies` is its own.

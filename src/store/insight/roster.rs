@@ -35,6 +35,7 @@ pub struct RosterFilter {
     pub employer: Option<EmployerId>,
     pub user: Option<UserId>,
     pub reference: Option<String>,
+    pub grant: Option<GrantId>,
     /// Start after this row.
     pub after: Option<(EmployerId, GrantId)>,
 }
@@ -57,6 +58,7 @@ impl Store {
             ("g.app || ''", filter.app.as_deref()),
             ("g.state || ''", filter.state.map(GrantState::as_str)),
             ("e.employer_id", filter.employer.as_ref().map(EmployerId::as_str)),
+            ("e.grant_id", filter.grant.as_ref().map(GrantId::as_str)),
             ("g.user_id", filter.user.as_ref().map(UserId::as_str)),
             ("g.reference", filter.reference.as_deref()),
         ];

@@ -62,6 +62,10 @@ async fn the_description_has_every_method_that_its_paths_serve_and_no_dangling_r
     for reference in references {
         assert!(document.pointer(reference).is_some(), "{reference}");
     }
+    for (name, schema) in document["components"]["schemas"].as_object().unwrap() {
+        let values = schema["enum"].to_string();
+        assert_eq!(values, values.to_lowercase(), "{name} lists Rust's names");
+    }
     assert_eq!(document["components"]["securitySchemes"]["admin_token"]["scheme"], "bearer");
 }
 

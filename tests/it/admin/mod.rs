@@ -1,9 +1,13 @@
 //! The admin API, events, webhooks and the dashboard.
 
 mod access;
+mod dashboard;
 mod employers;
 mod grants;
+mod outside;
 mod receiver;
+mod sessions;
+mod visitor;
 mod webhooks;
 
 use reqwest::Method;

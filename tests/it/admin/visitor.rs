@@ -1,0 +1,68 @@
+//! A signed-in user of the dashboard, without a browser.
+
+use reqwest::{Method, RequestBuilder};
+use serde_json::json;
+
+use crate::harness::{Broker, Reply};
+
+pub struct Visitor {
+    http: reqwest::Client,
+    /// The URL of the first page.
+    pub home: String,
+    pub cookie: String,
+    pub csrf: String,
+}
+
+/// A new sign-in link.
+pub async fn sign_in_url(broker: &Broker) -> String {
+    let link = broker.admin_post("/v1/dashboard-links", json!({})).await.expect(201).json();
+    format!("http://{}{}", broker.admin, link["path"].as_str().unwrap())
+}
+
+/// The text of `page` between the first `before` and the next `after`.
+pub fn between<'a>(page: &'a str, before: &str, after: &str) -> &'a str {
+    let (_, rest) = page.split_once(before).unwrap_or_else(|| panic!("no {before} in {page}"));
+    rest.split_once(after).unwrap().0
+}
+
+impl Visitor {
+    pub async fn sign_in(broker: &Broker) -> Self {
+        let reply = Reply::of(broker.http.get(sign_in_url(broker).await)).await.expect(303);
+        let mut visitor = Self {
+            http: broker.http.clone(),
+            home: format!("http://{}{}", broker.admin, reply.header("location").unwrap()),
+            cookie: reply.header("set-cookie").unwrap().split(';').next().unwrap().into(),
+            csrf: String::new(),
+        };
+        visitor.csrf = between(&visitor.page("").await, "name=\"csrf\" value=\"", "\"").into();
+        visitor
+    }
+
+    /// A request that has no cookie yet.
+    pub fn bare(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.home)).header("accept", "text/html")
+    }
+
+    pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.bare(method, path).header("cookie", &self.cookie)
+    }
+
+    pub async fn get(&self, path: &str) -> Reply {
+        Reply::of(self.request(Method::GET, path)).await
+    }
+
+    pub async fn page(&self, path: &str) -> String {
+        self.get(path).await.expect(200).text()
+    }
+
+    pub async fn submit(&self, path: &str, fields: &[(&str, &str)]) -> Reply {
+        Reply::of(self.request(Method::POST, path).form(&[fields, &[("csrf", &self.csrf)]].concat())).await
+    }
+
+    /// The ids of the grants that a page links to, in order.
+    pub async fn listed(&self, query: &str) -> Vec<String> {
+        let page = self.page(query).await;
+        let links = page.split("<a href=\"").skip(1).filter_map(|link| link.split(['"', '?']).next());
+        links.filter_map(|link| Some(link.split_once("/grants/")?.1.to_owned())).collect()
+    }
+}
