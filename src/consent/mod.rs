@@ -24,7 +24,8 @@ use http::Method;
 use prometheus::{IntCounter, Registry};
 
 pub use links::{LinkRequest, NewLink};
-use site::{Route, Site};
+use site::Route;
+pub use site::Site;
 use trouble::{Stop, Trouble};
 
 use crate::telemetry::metrics::counters;

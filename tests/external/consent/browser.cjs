@@ -1,6 +1,6 @@
 // Plays a customer in Chromium: `node browser.cjs SCENARIO JSON`. It fails if a page is not as it should be.
 // With SCREENSHOTS set to a folder, it saves a picture of each page there.
-/* global process */
+/* global process, fetch */
 "use strict";
 const assert = require("node:assert/strict");
 const { execFileSync } = require("node:child_process");
@@ -105,6 +105,14 @@ const scenarios = {
     for (const index of [0, 2]) await page.getByRole("checkbox").nth(index).check();
     await arrive(page, "Choose employers", "picker");
     await press(page, "Continue");
+    await arrive(page, "is connected");
+  },
+
+  async slow(page) {
+    await signIn(page);
+    await press(page, "Allow");
+    await arrive(page, "Finishing your sign-in", "waiting");
+    await fetch(`${given.control}/faults/release`, { method: "POST" });
     await arrive(page, "is connected");
   },
 

@@ -27,7 +27,12 @@ async fn browse(scenario: &str, given: Value) {
 
 /// The broker is at `localhost` and the sandbox at `127.0.0.1`, which a browser takes for another site.
 async fn stage(return_urls: &[&str]) -> Stage {
-    let own_port = |setup: Setup| setup.unset("consent.public_url").set("consent.return_urls", return_urls);
+    let own_port = |setup: Setup| {
+        setup
+            .unset("consent.public_url")
+            .set("consent.return_urls", return_urls)
+            .set("tokens.exchange_timeout", "5m")
+    };
     let mut stage = Stage::start_with(&["--plain-auth", "--host", "127.0.0.1"], own_port).await;
     stage.sandbox.set_redirect_url(&redirect_url(&stage.broker.consent)).await;
     stage.user = stage.sandbox.users[0].clone();
@@ -128,6 +133,17 @@ async fn indeeds_error_shows_as_text_and_trying_again_works() {
     let chosen = ids(&result["identity"]["chosen_employers"]);
     assert_eq!(chosen.len(), 2);
     stage.expect_served([0, 1, 2].map(|index| chosen.contains(&stage.employer(index)))).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium and playwright-core"]
+async fn a_slow_exchange_shows_a_page_that_moves_on_by_itself() {
+    let stage = stage(&[]).await;
+    stage.sandbox.fault(json!({"on": "token", "times": 1, "hang": "after"})).await;
+    let link = stage.link(json!({"picker": "none"})).await;
+    browse("slow", json!({"url": link.url, "email": stage.user.email, "control": stage.sandbox.control_url}))
+        .await;
+    stage.expect_served([true; 3]).await;
 }
 
 #[tokio::test]
