@@ -1,4 +1,4 @@
-//! `doctor` on a SQLite store whose broker is stopped.
+//! `doctor` and the store, mostly while the broker is stopped.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,8 @@ use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, Connection};
 
 use super::doctor::Findings;
-use crate::harness::{Setup, World};
+use crate::harness::postgres::PASSWORD;
+use crate::harness::{Postgres, Sandbox, Setup, World};
 
 async fn stopped() -> World {
     let mut world = World::start_with(&[], 1, Setup::on_sqlite).await;
@@ -88,4 +89,26 @@ async fn what_a_killed_broker_left_in_its_log_is_seen_and_kept() {
         &[&world.grant_id],
     );
     assert!(data() == before);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn postgres_is_read_without_a_table_being_made_and_its_faults_are_named() {
+    let (mut postgres, sandbox) = (Postgres::start().await, Sandbox::start().await);
+    let setup = postgres.store_for(Setup::new(&sandbox));
+    Findings::of(&setup, &[], 0).await.expect("note", "store", &["no store yet"]);
+    assert_eq!(postgres.number("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'broker%'").await, 0);
+
+    let (broker, user) = (setup.start().await, &sandbox.users[0]);
+    let grant = broker.import(&sandbox.mint(user).await).await;
+    Findings::of(&setup, &["--employer", &user.employers[0].id], 0)
+        .await
+        .expect("ok", "keys", &["1 refresh token"])
+        .expect("ok", "grants", &["1 active"])
+        .expect("ok", "employer", &[&grant]);
+    let wrong = setup.clone().set("store.url", postgres.url().replace(PASSWORD, "not-the-password"));
+    let findings = Findings::of(&wrong, &[], 1).await;
+    assert!(!findings.expect("fail", "store", &["password"]).0.to_string().contains("not-the-password"));
+    postgres.crash();
+    Findings::of(&setup, &[], 1).await.expect("fail", "store", &["database runs"]);
 }
