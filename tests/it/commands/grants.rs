@@ -105,6 +105,7 @@ async fn the_dashboard_link_signs_in_and_can_name_a_forwarded_address() {
     let world = World::start(1).await;
     let link = world.setup.run(&["dashboard"]).await.success();
     assert!(link.starts_with(&format!("http://{}/", world.broker.admin)), "{link}");
+    assert!(Reply::of(world.broker.http.get(link.trim())).await.header("set-cookie").is_some());
     for (given, origin) in [
         ("9000", "http://localhost:9000/sign-in/"),
         ("[::1]:9000", "http://[::1]:9000/sign-in/"),
