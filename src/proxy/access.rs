@@ -17,7 +17,7 @@ const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 pub fn admit(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<Option<usize>, Problem> {
     let settings = &proxy.settings;
     // No browser reaches a Unix socket, and its clients put anything in `Host`.
-    if matches!(peer, Peer::Tcp(_)) {
+    if matches!(peer, Peer::Tcp) {
         head.provenance.check(&head.parts.uri, head.parts.version, &settings.listen.allowed_hosts)?;
         if settings.listen.proxy.address.is_some_and(|address| address.ip().is_loopback()) {
             head.provenance.refuse_loopback_alias()?;

@@ -106,7 +106,7 @@ impl Bound {
     /// Takes a connection that the kernel has already completed, if there is one.
     fn accept_now(&self) -> io::Result<Accepted> {
         match self {
-            Self::Tcp(listener) => listener.accept().map(|(stream, peer)| Accepted::Tcp(stream, peer)),
+            Self::Tcp(listener) => listener.accept().map(|(stream, _)| Accepted::Tcp(stream)),
             Self::Unix { listener, .. } => listener.accept().map(|(stream, _)| Accepted::Unix(stream)),
         }
     }
@@ -129,7 +129,7 @@ impl Listening {
     async fn accept(&self) -> io::Result<Accepted> {
         match self {
             Self::Tcp(listener) => {
-                listener.accept().await.and_then(|(stream, peer)| Ok(Accepted::Tcp(stream.into_std()?, peer)))
+                listener.accept().await.and_then(|(stream, _)| stream.into_std()).map(Accepted::Tcp)
             }
             Self::Unix(listener) => {
                 listener.accept().await.and_then(|(stream, _)| stream.into_std()).map(Accepted::Unix)
@@ -139,7 +139,7 @@ impl Listening {
 }
 
 enum Accepted {
-    Tcp(std::net::TcpStream, SocketAddr),
+    Tcp(std::net::TcpStream),
     Unix(std::os::unix::net::UnixStream),
 }
 
@@ -151,10 +151,10 @@ impl Accepted {
                 stream.set_nonblocking(true)?;
                 Ok((Box::new(UnixStream::from_std(stream)?), Peer::UnixSocket))
             }
-            Self::Tcp(stream, peer) => {
+            Self::Tcp(stream) => {
                 stream.set_nonblocking(true)?;
                 stream.set_nodelay(true)?;
-                let (stream, peer) = (TcpStream::from_std(stream)?, Peer::Tcp(peer.ip()));
+                let (stream, peer) = (TcpStream::from_std(stream)?, Peer::Tcp);
                 match tls {
                     Some(tls) => Ok((Box::new(tls.accept(stream).await?), peer)),
                     None => Ok((Box::new(stream), peer)),

@@ -8,7 +8,6 @@ mod socket;
 mod streams;
 mod tls;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,10 +26,10 @@ pub use tls::Certificate;
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
-/// The other end of a connection. Routers find it in the request's extensions.
+/// The other end of a connection.
 #[derive(Clone, Copy, Debug)]
 pub enum Peer {
-    Tcp(IpAddr),
+    Tcp,
     UnixSocket,
 }
 
@@ -48,8 +47,7 @@ pub trait Handler: Send + Sync + 'static {
 impl Handler for axum::Router {
     type Body = axum::body::Body;
 
-    async fn handle(self: Arc<Self>, mut request: Request<Incoming>, peer: Peer) -> Response<Self::Body> {
-        request.extensions_mut().insert(peer);
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, _: Peer) -> Response<Self::Body> {
         let Ok(response) = TowerToHyperService::new(Self::clone(&self)).call(request).await;
         response
     }

@@ -72,7 +72,9 @@ async fn through_tunnel(later: Later, no_proxy: &str, connect_timeout: &str) -> 
 
 #[tokio::test]
 async fn token_calls_and_api_calls_both_obey_https_proxy_and_no_proxy() {
-    for (no_proxy, tunnels) in [("other.example", 2), ("other.example, 127.0.0.1", 0), ("127.0.0.0/8", 0)] {
+    for (no_proxy, tunnels) in
+        [("other.example", 2), ("other.example, 127.0.0.1", 0), ("127.0.0.0/8", 0), ("*", 0)]
+    {
         let (rig, tunnel) = through_tunnel(Later::Pass, no_proxy, "1m").await;
         rig.get("/").await.reply().await.expect(200);
         let heads = tunnel.heads.lock().unwrap();
