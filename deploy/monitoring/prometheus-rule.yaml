@@ -1,0 +1,93 @@
+# rules.yml, for the Prometheus Operator. A test keeps the two the same.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: indeed-broker
+spec:
+  groups:
+    - name: indeed-broker
+      rules:
+        - alert: IndeedBrokerConsentRequired
+          expr: max by (namespace, app) (indeed_broker_grants{state="consent_required"}) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "Grants of app {{ $labels.app }} that need their user to connect again: {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokerconsentrequired
+        - alert: IndeedBrokerGrantsFailing
+          expr: max by (namespace, app) (indeed_broker_grants{state="failing"}) > 0
+          for: 30m
+          labels: {severity: warning}
+          annotations:
+            summary: "Grants of app {{ $labels.app }} that Indeed refuses for an unclear reason: {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokergrantsfailing
+        # max, because a replica that is cut off from the store keeps an older date.
+        - alert: IndeedBrokerGrantNearExpiry
+          expr: max by (namespace, app) (indeed_broker_grant_earliest_expiry_timestamp_seconds) - time() < 10 * 86400
+          for: 30m
+          labels: {severity: critical}
+          annotations:
+            summary: "A grant of app {{ $labels.app }} has less than 10 of its 60 idle days left"
+            runbook: docs/alerts.md#indeedbrokergrantnearexpiry
+        # A refusal concerns one grant or one employer, and so does not count here.
+        - alert: IndeedBrokerExchangesFailing
+          expr: |
+            sum by (namespace, app) (rate(indeed_broker_token_exchanges_total{outcome="unavailable"}[10m]))
+              / sum by (namespace, app) (rate(indeed_broker_token_exchanges_total[10m])) > 0.5
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: "Most token exchanges of app {{ $labels.app }} get no usable answer"
+            runbook: docs/alerts.md#indeedbrokerexchangesfailing
+        - alert: IndeedBrokerBadClientCredentials
+          expr: sum by (namespace, app) (increase(indeed_broker_token_exchanges_total{outcome="bad_client"}[15m])) > 0
+          labels: {severity: critical}
+          annotations:
+            summary: "Indeed refuses the client credentials of app {{ $labels.app }}"
+            runbook: docs/alerts.md#indeedbrokerbadclientcredentials
+        - alert: IndeedBrokerUnsavedRefreshToken
+          expr: indeed_broker_unsaved_refresh_tokens > 0
+          labels: {severity: critical}
+          annotations:
+            summary: "Do not stop {{ $labels.instance }}: it holds the only copy of a refresh token"
+            runbook: docs/alerts.md#indeedbrokerunsavedrefreshtoken
+        - alert: IndeedBrokerStoreDown
+          expr: count by (namespace) (indeed_broker_store_up == 0)
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: "Brokers that cannot reach the store: {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokerstoredown
+        - alert: IndeedBrokerThrottled
+          expr: |
+            sum by (namespace, app) (rate(indeed_broker_requests_total{status="429"}[5m]))
+              / sum by (namespace, app) (rate(indeed_broker_requests_total[5m])) > 0.01
+            or sum by (namespace, app) (rate(indeed_broker_token_exchanges_total{outcome="throttled"}[5m])) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Calls or token exchanges of app {{ $labels.app }} are being throttled"
+            runbook: docs/alerts.md#indeedbrokerthrottled
+        - alert: IndeedBrokerHighErrorRate
+          expr: |
+            sum by (namespace, app) (rate(indeed_broker_requests_total{status=~"5.."}[5m]))
+              / sum by (namespace, app) (rate(indeed_broker_requests_total[5m])) > 0.05
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: "Calls of app {{ $labels.app }} that end in a 5xx: {{ $value | humanizePercentage }}"
+            runbook: docs/alerts.md#indeedbrokerhigherrorrate
+        - alert: IndeedBrokerUnusableSecret
+          expr: count by (namespace) (indeed_broker_unusable_secret_files > 0)
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "Brokers that refused a changed secret file and run on the old value: {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokerunusablesecret
+        - alert: IndeedBrokerDown
+          expr: up{job="indeed-broker"} == 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "{{ $labels.instance }} does not answer scrapes"
+            runbook: docs/alerts.md#indeedbrokerdown

@@ -1,0 +1,186 @@
+# For `promtool test rules`. Each alert is seen quiet and firing, beside series that must not set it off.
+rule_files: [../../../deploy/monitoring/rules.yml]
+tests:
+  - name: "ConsentRequired: two replicas report the same three grants"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_grants{namespace="a", instance="one", app="x", state="consent_required"}', values: 3x20}
+      - {series: 'indeed_broker_grants{namespace="a", instance="two", app="x", state="consent_required"}', values: 3x20}
+      - {series: 'indeed_broker_grants{namespace="a", instance="one", app="y", state="consent_required"}', values: 0x20}
+      - {series: 'indeed_broker_grants{namespace="a", instance="two", app="y", state="consent_required"}', values: 0x20}
+      - {series: 'indeed_broker_grants{namespace="a", instance="one", app="y", state="active"}', values: 9x20}
+      - {series: 'indeed_broker_grants{namespace="a", instance="two", app="y", state="active"}', values: 9x20}
+    alert_rule_test:
+      - {alertname: IndeedBrokerConsentRequired, eval_time: 4m}
+      - alertname: IndeedBrokerConsentRequired
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Grants of app x that need their user to connect again: 3"
+              runbook: docs/alerts.md#indeedbrokerconsentrequired
+  - name: "GrantsFailing: two replicas report the same two grants"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_grants{namespace="a", instance="one", app="x", state="failing"}', values: 2x40}
+      - {series: 'indeed_broker_grants{namespace="a", instance="two", app="x", state="failing"}', values: 2x40}
+      - {series: 'indeed_broker_grants{namespace="a", instance="one", app="y", state="failing"}', values: 0x40}
+      - {series: 'indeed_broker_grants{namespace="a", instance="two", app="y", state="failing"}', values: 0x40}
+    alert_rule_test:
+      - {alertname: IndeedBrokerGrantsFailing, eval_time: 29m}
+      - alertname: IndeedBrokerGrantsFailing
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Grants of app x that Indeed refuses for an unclear reason: 2"
+              runbook: docs/alerts.md#indeedbrokergrantsfailing
+  - name: "GrantNearExpiry: nine days are left, and a cut-off replica's old date does not count"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_grant_earliest_expiry_timestamp_seconds{namespace="a", instance="one", app="x"}', values: 777600x40}
+      - {series: 'indeed_broker_grant_earliest_expiry_timestamp_seconds{namespace="a", instance="two", app="x"}', values: 777600x40}
+      - {series: 'indeed_broker_grant_earliest_expiry_timestamp_seconds{namespace="a", instance="one", app="y"}', values: 777600x40}
+      - {series: 'indeed_broker_grant_earliest_expiry_timestamp_seconds{namespace="a", instance="two", app="y"}', values: 4579200x40}
+    alert_rule_test:
+      - {alertname: IndeedBrokerGrantNearExpiry, eval_time: 29m}
+      - alertname: IndeedBrokerGrantNearExpiry
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "A grant of app x has less than 10 of its 60 idle days left"
+              runbook: docs/alerts.md#indeedbrokergrantnearexpiry
+  - name: "ExchangesFailing: no answer counts, and a refusal does not"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="x", outcome="unavailable"}', values: 0+6x20}
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="x", outcome="success"}', values: 0+1x20}
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="y", outcome="unavailable"}', values: 0+1x20}
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="y", outcome="refused"}', values: 0+6x20}
+    alert_rule_test:
+      - {alertname: IndeedBrokerExchangesFailing, eval_time: 9m}
+      - alertname: IndeedBrokerExchangesFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Most token exchanges of app x get no usable answer"
+              runbook: docs/alerts.md#indeedbrokerexchangesfailing
+  - name: "BadClientCredentials: one refusal is enough, and it clears"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="x", outcome="bad_client"}', values: 0x4 1x30}
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="y", outcome="invalid_grant"}', values: 0+1x30}
+    alert_rule_test:
+      - {alertname: IndeedBrokerBadClientCredentials, eval_time: 25m}
+      - alertname: IndeedBrokerBadClientCredentials
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Indeed refuses the client credentials of app x"
+              runbook: docs/alerts.md#indeedbrokerbadclientcredentials
+  - name: "UnsavedRefreshToken: it names the replica at once"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_unsaved_refresh_tokens{namespace="a", instance="one"}', values: 0 0 1 1}
+      - {series: 'indeed_broker_unsaved_refresh_tokens{namespace="a", instance="two"}', values: 0x3}
+    alert_rule_test:
+      - {alertname: IndeedBrokerUnsavedRefreshToken, eval_time: 1m}
+      - alertname: IndeedBrokerUnsavedRefreshToken
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", instance: "one"}
+            exp_annotations:
+              summary: "Do not stop one: it holds the only copy of a refresh token"
+              runbook: docs/alerts.md#indeedbrokerunsavedrefreshtoken
+  - name: "StoreDown: one alert for all replicas"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_store_up{namespace="a", instance="one"}', values: 1 0x10}
+      - {series: 'indeed_broker_store_up{namespace="a", instance="two"}', values: 1 0x10}
+    alert_rule_test:
+      - {alertname: IndeedBrokerStoreDown, eval_time: 2m}
+      - alertname: IndeedBrokerStoreDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a"}
+            exp_annotations:
+              summary: "Brokers that cannot reach the store: 2"
+              runbook: docs/alerts.md#indeedbrokerstoredown
+  - name: "Throttled: calls are throttled"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="x", status="429"}', values: 0+5x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="x", status="200"}', values: 0+95x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="y", status="429"}', values: 0+1x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="y", status="200"}', values: 0+999x20}
+    alert_rule_test:
+      - {alertname: IndeedBrokerThrottled, eval_time: 9m}
+      - alertname: IndeedBrokerThrottled
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Calls or token exchanges of app x are being throttled"
+              runbook: docs/alerts.md#indeedbrokerthrottled
+  - name: "Throttled: exchanges are throttled"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="x", outcome="throttled"}', values: 0+1x20}
+      - {series: 'indeed_broker_token_exchanges_total{namespace="a", instance="one", app="y", outcome="throttled"}', values: 4x20}
+    alert_rule_test:
+      - {alertname: IndeedBrokerThrottled, eval_time: 9m}
+      - alertname: IndeedBrokerThrottled
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Calls or token exchanges of app x are being throttled"
+              runbook: docs/alerts.md#indeedbrokerthrottled
+  - name: "HighErrorRate: 5xx counts, and 4xx does not"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="x", status="503"}', values: 0+10x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="x", status="200"}', values: 0+90x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="y", status="424"}', values: 0+99x20}
+      - {series: 'indeed_broker_requests_total{namespace="a", instance="one", app="y", status="502"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: IndeedBrokerHighErrorRate, eval_time: 9m}
+      - alertname: IndeedBrokerHighErrorRate
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Calls of app x that end in a 5xx: 10%"
+              runbook: docs/alerts.md#indeedbrokerhigherrorrate
+  - name: "UnusableSecret: one of two replicas refused a file"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_unusable_secret_files{namespace="a", instance="one"}', values: 2x10}
+      - {series: 'indeed_broker_unusable_secret_files{namespace="a", instance="two"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: IndeedBrokerUnusableSecret, eval_time: 4m}
+      - alertname: IndeedBrokerUnusableSecret
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a"}
+            exp_annotations:
+              summary: "Brokers that refused a changed secret file and run on the old value: 1"
+              runbook: docs/alerts.md#indeedbrokerunusablesecret
+  - name: "Down: only a broker counts"
+    interval: 1m
+    input_series:
+      - {series: 'up{namespace="a", job="indeed-broker", instance="one"}', values: 0x10}
+      - {series: 'up{namespace="a", job="indeed-broker", instance="two"}', values: 1x10}
+      - {series: 'up{namespace="a", job="other", instance="three"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: IndeedBrokerDown, eval_time: 4m}
+      - alertname: IndeedBrokerDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", job: "indeed-broker", instance: "one"}
+            exp_annotations:
+              summary: "one does not answer scrapes"
+              runbook: docs/alerts.md#indeedbrokerdown
