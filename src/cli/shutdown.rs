@@ -1,5 +1,7 @@
 //! `shutdown`.
 
+use std::time::Duration;
+
 use http::Method;
 
 use super::client::AdminClient;
@@ -13,7 +15,13 @@ pub struct Args {}
 
 pub async fn run(_: &Args, settings: &Settings) -> anyhow::Result<()> {
     let admin = AdminClient::new(settings)?;
-    admin.send(admin.request(Method::POST, "/v1/shutdown")).await?;
+    // A broker that waits for its store has the admin port, but does not answer on it yet.
+    if super::wait::is_starting(settings).await {
+        anyhow::bail!(
+            "the broker is still waiting for the store, and takes no commands yet. SIGTERM stops it"
+        );
+    }
+    admin.send(admin.request(Method::POST, "/v1/shutdown").timeout(Duration::from_secs(30))).await?;
     say!("The broker is stopping.");
     Ok(())
 }

@@ -9,6 +9,7 @@ use super::client::Endpoint;
 use crate::base::text::printable;
 use crate::config::Settings;
 use crate::indeed::describe;
+use crate::server::STARTING;
 
 /// Wait until the broker is ready. For probes and hooks in an image with no shell
 #[derive(clap::Args)]
@@ -30,6 +31,10 @@ pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
         tokio::time::sleep(Duration::from_millis(25)).await;
     }
     Ok(())
+}
+
+pub(super) async fn is_starting(settings: &Settings) -> bool {
+    ask(settings).await.is_err_and(|error| error.to_string() == STARTING.trim())
 }
 
 async fn ask(settings: &Settings) -> anyhow::Result<()> {

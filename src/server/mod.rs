@@ -19,6 +19,7 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 pub use listeners::Addresses;
 use listeners::Listeners;
 use probes::Probes;
+pub use probes::STARTING;
 use stop::Stop;
 use workers::Workers;
 

@@ -15,6 +15,9 @@ use crate::config::Settings;
 use crate::tokens::Tokens;
 use crate::web::{Code, Drain, Problem, Provenance};
 
+/// What `/readyz` says before the broker is ready.
+pub const STARTING: &str = "waiting for the store\n";
+
 pub struct Probes {
     registry: Registry,
     drain: Arc<Drain>,
@@ -66,7 +69,7 @@ async fn no_web_pages(
 async fn ready(State(probes): State<Arc<Probes>>) -> (StatusCode, &'static str) {
     match (probes.tokens.get(), probes.drain.is_announced()) {
         (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
-        (None, _) => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the store\n"),
+        (None, _) => (StatusCode::SERVICE_UNAVAILABLE, STARTING),
         (Some(_), _) => (StatusCode::OK, "ready\n"),
     }
 }

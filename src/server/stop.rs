@@ -1,5 +1,7 @@
 //! The order of a clean stop: accept a while longer, finish calls, save exchanges, close the store.
 
+use std::io::{IsTerminal, stderr, stdin, stdout};
+
 use anyhow::bail;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
@@ -19,18 +21,26 @@ impl Stop {
     pub fn on_signals() -> std::io::Result<Self> {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        // By default a closed terminal would end the process in mid-exchange.
+        // By default SIGHUP would end the process in mid-exchange. On a terminal it means that the terminal
+        // closed. Elsewhere it is a wish to reload, or a logout that `nohup` was meant to outlast.
         let mut hangup = signal(SignalKind::hangup())?;
+        let on_terminal = stdin().is_terminal() || stdout().is_terminal() || stderr().is_terminal();
         let stop = Self { requested: CancellationToken::new(), hurry: CancellationToken::new() };
         let steps = [stop.requested.clone(), stop.hurry.clone()];
         tokio::spawn(async move {
             for step in steps {
-                tokio::select! {
-                    _ = terminate.recv() => {}
-                    _ = interrupt.recv() => {}
-                    _ = hangup.recv() => {}
+                while !step.is_cancelled() {
+                    tokio::select! {
+                        _ = terminate.recv() => step.cancel(),
+                        _ = interrupt.recv() => step.cancel(),
+                        _ = hangup.recv() => match on_terminal {
+                            true => step.cancel(),
+                            false => tracing::info!(
+                                "SIGHUP is ignored: secret files are followed without it, and other settings need a restart"
+                            ),
+                        },
+                    }
                 }
-                step.cancel();
             }
         });
         Ok(stop)
