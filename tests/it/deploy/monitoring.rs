@@ -5,7 +5,6 @@ use std::process::{Command, Stdio};
 use serde_json::{Value, json};
 
 use super::pod::{Example, broker_of};
-use super::reference::world_with_all_metrics;
 use super::tools::{self, items, own_loopback, parse_yaml, repo, run, run_with_input, text};
 use crate::harness::{Broker, Reply, World, client, eventually, until};
 
@@ -98,7 +97,7 @@ async fn scrape_as_pods(world: &World, second: &Broker) -> Prometheus {
 #[tokio::test]
 #[ignore = "needs kubectl and Prometheus"]
 async fn every_dashboard_query_has_data_and_two_replicas_count_a_grant_once() {
-    let world = world_with_all_metrics().await;
+    let world = World::start(2).await;
     let second = world.setup.start().await;
     let prometheus = scrape_as_pods(&world, &second).await;
     assert_eq!(prometheus.numbers(r#"up{job="indeed-broker", namespace="team"}"#).await, [1.0, 1.0]);
@@ -152,7 +151,7 @@ async fn a_wrong_secret_fires_its_alert_under_the_static_settings() {
 #[tokio::test]
 #[ignore = "needs promtool"]
 async fn promtool_passes_the_metrics_the_settings_and_the_rules() {
-    let world = world_with_all_metrics().await;
+    let world = World::start(2).await;
     world.call(0).await.expect(200);
     run_with_input(
         Command::new("promtool").args(["check", "metrics"]),

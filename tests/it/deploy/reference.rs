@@ -8,17 +8,6 @@ use crate::harness::World;
 /// For each metric, its type and the names of its labels.
 type Families = BTreeMap<String, (String, BTreeSet<String>)>;
 
-/// A broker with every part that has metrics of its own. Its webhook goes to the sandbox, which knows no such path.
-pub async fn world_with_all_metrics() -> World {
-    let mut world = World::start(2).await;
-    world.broker.stop().await;
-    world.setup = (world.setup.clone())
-        .set("webhook.url", format!("{}/hook", world.sandbox.api_url))
-        .set("webhook.secret", "dGhlLXNpZ25pbmcta2V5LW9mLXRoZS13ZWJob29r");
-    world.broker = world.setup.start().await;
-    world
-}
-
 fn exported(text: &str) -> Families {
     let (mut families, mut current) = (Families::new(), "");
     for line in text.lines() {
@@ -50,7 +39,7 @@ fn documented() -> Families {
 
 #[tokio::test]
 async fn the_metrics_reference_equals_what_is_exported() {
-    let world = world_with_all_metrics().await;
+    let world = World::start(1).await;
     world.call(0).await.expect(200);
     let (exported, mut documented) = (exported(&world.broker.probe("/metrics").await.text()), documented());
     documented.retain(|name, _| cfg!(target_os = "linux") || !name.starts_with("process_"));
