@@ -14,13 +14,13 @@ use crate::config::Settings;
 pub struct Args {}
 
 pub async fn run(_: &Args, settings: &Settings) -> anyhow::Result<()> {
-    let admin = AdminClient::new(settings)?;
     // A broker that waits for its store has the admin port, but does not answer on it yet.
     if super::wait::is_starting(settings).await {
         anyhow::bail!(
             "the broker is still waiting for the store, and takes no commands yet. SIGTERM stops it"
         );
     }
+    let admin = AdminClient::new(settings)?;
     admin.send(admin.request(Method::POST, "/v1/shutdown").timeout(Duration::from_secs(30))).await?;
     say!("The broker is stopping.");
     Ok(())

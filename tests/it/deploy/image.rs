@@ -34,15 +34,16 @@ impl Buildah {
 }
 
 /// Runs the Dockerfile's own build command, without optimisation, on the Dockerfile's own context.
-async fn build_binary(context: &Path, to: &Path) {
+/// Returns the compiler's warnings.
+async fn build_binary(context: &Path, to: &Path) -> Vec<String> {
     let dockerfile = tools::read("Dockerfile");
     let line = dockerfile.lines().find_map(|line| line.strip_prefix("RUN cargo ")).unwrap();
     let args = line.split(' ').filter(|word| !["--release", "\\"].contains(word));
     let _alone = BUILDING.lock().await;
-    let messages = run(cargo().args(args).arg("--message-format=json").current_dir(context));
-    let warnings: Vec<_> = messages.lines().filter(|line| line.contains(r#""level":"warning""#)).collect();
-    assert!(warnings.is_empty(), "{warnings:#?}");
+    let report = run(cargo().args(args).arg("--message-format=json-diagnostic-short").current_dir(context));
     run(Command::new("strip").arg("-o").arg(to).arg(scratch("target/debug/indeed-broker")));
+    let messages = report.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    messages.filter_map(|line| line["message"]["rendered"].as_str().map(String::from)).collect()
 }
 
 #[test]
@@ -60,9 +61,7 @@ async fn the_image_proxies_a_call_as_its_own_user_and_holds_nothing_else() {
     assert!(!context.join("target").exists() && !context.join(".git").exists());
     let given = std::env::var_os(GIVEN_BINARY).map(PathBuf::from);
     let binary = given.clone().unwrap_or(folder.path("binary"));
-    if given.is_none() {
-        build_binary(&context, &binary).await;
-    }
+    let warnings = if given.is_none() { build_binary(&context, &binary).await } else { Vec::new() };
     run(Command::new(context.join("deploy/image/assemble")).arg(binary).arg(folder.path("stage/rootfs")));
     let stage = format!("build={}", folder.path("stage").display());
     run(buildah
@@ -123,4 +122,5 @@ async fn the_image_proxies_a_call_as_its_own_user_and_holds_nothing_else() {
     run(&mut inside(&words(&config["Healthcheck"]["Test"])[1..]));
     run(&mut command("shutdown"));
     assert_eq!(broker.exit_code().await, Some(0));
+    assert!(warnings.is_empty(), "without the sandbox:\n{}", warnings.concat());
 }

@@ -104,6 +104,7 @@ async fn probes_answer_while_the_proxy_is_saturated() {
 async fn once_ready_the_probes_pass_without_the_store_and_without_indeed() {
     let mut postgres = Postgres::start().await;
     let mut world = World::start_with(&[], 1, |setup| postgres.store_for(setup)).await;
+    assert_eq!(world.broker.metric("store_up", &[]).await, 1.0);
     postgres.crash();
     world.sandbox.process.kill().await.unwrap();
     until("the store is seen down", async || world.broker.metric("store_up", &[]).await == 0.0).await;
