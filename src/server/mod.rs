@@ -36,6 +36,7 @@ use crate::tokens::Tokens;
 use crate::web::Drain;
 
 /// A broker that has just become ready.
+#[cfg_attr(not(feature = "sandbox"), expect(dead_code, reason = "only `demo` looks inside"))]
 pub struct Ready {
     pub addresses: Addresses,
     pub tokens: Arc<Tokens>,

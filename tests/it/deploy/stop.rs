@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
 use crate::harness::broker::Signal;
+use crate::harness::postgres::Postgres;
 use crate::harness::{Broker, Reply, World, until};
 
 /// Longer than any test waits, so that an exit proves that this time was not waited out.
@@ -119,6 +120,24 @@ async fn an_exchange_is_saved_after_the_drain_runs_out_and_after_a_second_signal
         world.call(1).await.expect_employer(world.employer(1));
         assert_eq!(world.sandbox.count("spent_token_reuses").await, 0);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_stop_that_cannot_save_a_refresh_token_in_time_says_so_and_fails() {
+    let mut postgres = Postgres::start().await;
+    let mut world = World::start_with(&["--rotation", "revoke_on_reuse"], 1, |setup| {
+        postgres.store_for(setup).set("tokens.exchange_timeout", "5s").set("shutdown.save", "1s")
+    })
+    .await;
+    let _call = hanging_call(&world, "token").await;
+    postgres.crash();
+    world.sandbox.release().await;
+    world.broker.wait_for_event("a new refresh token is not saved yet").await;
+    terminate(&world.broker).await;
+    assert_eq!(world.broker.metric("unsaved_refresh_tokens", &[]).await, 1.0, "it can still be scraped");
+    assert_eq!(world.broker.exit_code().await, Some(1));
+    assert!(world.broker.log().contains("1 new refresh tokens are lost"));
 }
 
 #[tokio::test]
