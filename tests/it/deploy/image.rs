@@ -67,7 +67,9 @@ async fn the_image_proxies_a_call_as_its_own_user_and_holds_nothing_else() {
     run(buildah
         .command(&["build", "--pull-never", "--format=docker", "-t", "broker", "--build-context", &stage])
         .arg(repo("")));
-    run(&mut buildah.command(&["from", "--pull-never", "--name", "one", "broker"]));
+    // Not as volumes, which buildah's own two files would cover at random. No question may leave the machine.
+    let names = [format!("--add-host={SANDBOX_NAME}:127.0.0.1"), format!("--dns={}", tools::own_loopback())];
+    run(buildah.command(&["from", "--pull-never", "--name", "one"]).args(names).arg("broker"));
     let root = PathBuf::from(run(&mut buildah.command(&["mount", "one"])).trim());
 
     let find = |tests: &str| run(Command::new("find").current_dir(&root).arg(".").args(tests.split(' ')));
@@ -95,13 +97,8 @@ async fn the_image_proxies_a_call_as_its_own_user_and_holds_nothing_else() {
         client.secret.as_ref().unwrap()
     );
     assert!(sandbox.api_url.contains(SANDBOX_NAME));
-    let mounts = [
-        ("broker.toml", settings),
-        ("ca.pem", std::fs::read_to_string(&sandbox.ca_file).unwrap()),
-        ("hosts", format!("127.0.0.1 {SANDBOX_NAME}\n")),
-        ("resolv.conf", format!("nameserver {}\n", tools::own_loopback())),
-    ]
-    .map(|(name, content)| format!("--volume={}:/etc/{name}:ro", folder.write(name, content).display()));
+    let mounts = [("broker.toml", settings), ("ca.pem", std::fs::read_to_string(&sandbox.ca_file).unwrap())]
+        .map(|(name, content)| format!("--volume={}:/etc/{name}:ro", folder.write(name, content).display()));
     let inside = |args: &[String]| {
         let mut command =
             buildah.command(&["run", "--network=host", "--env=INDEED_BROKER_CONFIG=/etc/broker.toml"]);
