@@ -127,6 +127,12 @@ impl Summary {
         }
     }
 
+    /// Whether `search` found this grant by one of its employers.
+    pub fn has_employer(&self, search: &str) -> bool {
+        let mut employers = self.grant.employers.iter();
+        !search.is_empty() && employers.any(|employer| finds(search, employer.id.as_str(), &employer.name))
+    }
+
     /// A few of the employers, those that `search` found first, and a count of the others.
     pub fn employer_names(&self, search: &str) -> Vec<String> {
         let mut employers: Vec<_> = self.grant.employers.iter().collect();

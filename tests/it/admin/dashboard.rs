@@ -66,6 +66,9 @@ async fn search_finds_employers_and_users_and_takes_wildcards_literally() {
     for search in ["OWNER@", "+café+", "%25", &user.sub, &user.employers[0].id, &id] {
         assert_eq!(visitor.listed(&format!("?q={search}")).await, [&*id], "{search}");
     }
+    // Only a search that found an employer goes on to narrow the grant's own page.
+    assert!(visitor.page("?q=caf").await.contains(&format!("{id}?q=caf\"")));
+    assert!(visitor.page("?q=owner").await.contains(&format!("{id}\"")));
     for search in ["o_ner", "%00", "!", "'", &"x".repeat(9000), "&page=4294967295"] {
         assert!(visitor.listed(&format!("?q={search}")).await.is_empty(), "{search}");
     }
