@@ -7,8 +7,9 @@ import sys
 from standardwebhooks import Webhook, WebhookVerificationError
 
 delivery = json.loads(os.environ["DELIVERY"])
+webhook = Webhook(os.environ["WEBHOOK_SECRET"])
 try:
-    message = Webhook(os.environ["WEBHOOK_SECRET"]).verify(delivery["body"], delivery["headers"])
+    message = webhook.verify(delivery["body"], delivery["headers"])
 except WebhookVerificationError as error:
     sys.exit(f"refused: {error}")
 print(message["type"])
