@@ -11,6 +11,7 @@ use crate::base::{Employer, Secret, random_text};
 use crate::cli::client::AdminClient;
 use crate::cli::table::counted;
 use crate::config::{App, AppIndex, Flow, Settings};
+use crate::consent::Site;
 use crate::indeed::{Credentials, Indeed, Proof, Refusal, RefusalKind};
 
 /// The employers of each client-credentials app that could be asked for them.
@@ -138,11 +139,8 @@ fn scopes(report: &mut Report, app: &App) {
     }
 }
 
+/// `None` if it depends on a port that changes with each start.
 fn redirect_url(settings: &Settings) -> Option<String> {
-    if let Some(url) = &settings.consent.public_url {
-        return Some(format!("{}/callback", url.as_str().trim_end_matches('/')));
-    }
-    let listener = &settings.listen.consent;
-    let port = listener.address.map(|address| address.port()).filter(|port| *port != 0)?;
-    Some(format!("{}://localhost:{port}/callback", if listener.tls.is_some() { "https" } else { "http" }))
+    let fixed = settings.listen.consent.address.filter(|address| address.port() != 0);
+    Site::new(settings, fixed).map(|site| site.redirect_url())
 }
