@@ -49,10 +49,19 @@ impl Addresses {
         }
     }
 
-    pub(super) fn log_ready(&self) {
+    /// `redirect_url` is what a new operator must register at Indeed.
+    pub(super) fn log_ready(&self, redirect_url: Option<String>) {
         let [proxy, admin, metrics, consent] = [self.proxy, self.admin, self.metrics, self.consent]
             .map(|address| address.map(tracing::field::display));
-        tracing::info!(version = env!("CARGO_PKG_VERSION"), proxy, admin, metrics, consent, "ready");
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            proxy,
+            admin,
+            metrics,
+            consent,
+            redirect_url,
+            "ready"
+        );
     }
 }
 

@@ -112,7 +112,7 @@ async fn serve(
     listeners.serve_consent(consent.router(), &drain)?;
     addresses.publish(&settings);
     probes.set_ready(tokens.clone());
-    addresses.log_ready();
+    addresses.log_ready(consent.redirect_url());
 
     let started = on_ready(Ready { addresses, tokens: tokens.clone(), consent }).await;
     if started.is_ok() {
