@@ -42,7 +42,12 @@ fn read_message(stream: &mut TcpStream, buffer: &mut [u8]) -> Option<usize> {
 fn start_upstream() -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").expect("loopback is there");
     let address = listener.local_addr().expect("it is bound");
-    let reply = |body: String| format!("HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let reply = |body: String| {
+        format!(
+            "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        )
+    };
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
             let token = reply(format!(r#"{{"access_token":"{}","expires_in":3600}}"#, "t".repeat(720)));
@@ -64,7 +69,10 @@ fn measure(criterion: &mut Criterion, name: &str, mut step: impl FnMut() -> bool
     let region = Region::new(ALLOCATOR);
     assert!((0..COUNTED_RUNS).all(|_| step()));
     let change = region.change();
-    println!("{name}: {:.2} allocations\n", (change.allocations + change.reallocations) as f64 / f64::from(COUNTED_RUNS));
+    println!(
+        "{name}: {:.2} allocations\n",
+        (change.allocations + change.reallocations) as f64 / f64::from(COUNTED_RUNS)
+    );
 }
 
 fn warm_path(criterion: &mut Criterion) {
@@ -72,23 +80,35 @@ fn warm_path(criterion: &mut Criterion) {
     let broker = Broker::start(start_upstream(), &state.path().to_string_lossy()).expect("the broker starts");
     let (mut stream, mut buffer) = (TcpStream::connect(broker.proxy).expect("the broker listens"), [0; 8192]);
     let mut call = |request: &str| {
-        stream.write_all(request.as_bytes()).is_ok() && read_message(&mut stream, &mut buffer).is_some() && buffer.starts_with(b"HTTP/1.1 200")
+        stream.write_all(request.as_bytes()).is_ok()
+            && read_message(&mut stream, &mut buffer).is_some()
+            && buffer.starts_with(b"HTTP/1.1 200")
     };
-    let get = |employer: &str| format!("GET /ads/v1/campaigns HTTP/1.1\r\nhost: localhost\r\nbroker-employer: {employer}\r\n\r\n");
+    let get = |employer: &str| {
+        format!("GET /ads/v1/campaigns HTTP/1.1\r\nhost: localhost\r\nbroker-employer: {employer}\r\n\r\n")
+    };
     let employers: Vec<String> = (0..EMPLOYERS).map(|n| format!("{n:032x}")).collect();
     assert!(employers.iter().all(|employer| call(&get(employer))));
 
     let mut turns = employers.iter().cycle();
-    measure(criterion, "token lookup among 10,000", || turns.next().is_some_and(|employer| broker.look_up(employer)));
+    measure(criterion, "token lookup among 10,000", || {
+        turns.next().is_some_and(|employer| broker.look_up(employer))
+    });
     let uri = http::Uri::from_static("/ads/v1/campaigns?status=ACTIVE");
     measure(criterion, "path guard", || guard_path(black_box(&uri)));
     let reply = graphql_reply();
-    measure(criterion, "GraphQL reply of 1 KiB without errors", || !inspect_reply(black_box(reply.as_bytes())));
+    measure(criterion, "GraphQL reply of 1 KiB without errors", || {
+        !inspect_reply(black_box(reply.as_bytes()))
+    });
 
     let request = get(&employers[0]);
     measure(criterion, "whole GET over loopback", || call(&request));
     let body = format!(r#"{{"query":"{{ jobs {{ id }} }}","variables":{{"text":"{}"}}}}"#, "x".repeat(2000));
-    let head = format!("POST /graphql HTTP/1.1\r\nhost: localhost\r\nbroker-employer: {}\r\ncontent-length: {}", employers[0], body.len());
+    let head = format!(
+        "POST /graphql HTTP/1.1\r\nhost: localhost\r\nbroker-employer: {}\r\ncontent-length: {}",
+        employers[0],
+        body.len()
+    );
     let request = format!("{head}\r\n\r\n{body}");
     measure(criterion, "whole GraphQL POST over loopback", || call(&request));
 }

@@ -34,9 +34,16 @@ impl Broker {
             ("LOG__ACCESS", "false"),
             ("LOG__LEVEL", "warn"),
         ];
-        let env = Env(settings.iter().map(|(name, value)| (format!("INDEED_BROKER__{name}"), (*value).to_owned())).collect());
+        let env = Env(settings
+            .iter()
+            .map(|(name, value)| (format!("INDEED_BROKER__{name}"), (*value).to_owned()))
+            .collect());
         let (settings, (sender, receiver)) = (Settings::load_with(None, &env)?, mpsc::channel());
-        std::thread::spawn(move || server::run(settings, async |ready| Ok(sender.send((ready.addresses.proxy, ready.tokens)).unwrap_or(()))));
+        std::thread::spawn(move || {
+            server::run(settings, async |ready| {
+                Ok(sender.send((ready.addresses.proxy, ready.tokens)).unwrap_or(()))
+            })
+        });
         let (proxy, tokens) = receiver.recv()?;
         Ok(Self { proxy: proxy.ok_or_else(|| anyhow::anyhow!("the proxy is off"))?, tokens })
     }

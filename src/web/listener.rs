@@ -21,7 +21,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connection::{self, Rules};
 use super::socket::Socket;
-use super::{Certificate, Code, Handler, Peer, Problem};
+use super::{Batched, Certificate, Code, Handler, Peer, Problem};
 
 /// Connections over the limit that may wait to be told so. Any more are closed without a word.
 const REFUSALS: usize = 128;
@@ -154,7 +154,7 @@ impl Accepted {
             Self::Tcp(stream) => {
                 stream.set_nonblocking(true)?;
                 stream.set_nodelay(true)?;
-                let (stream, peer) = (TcpStream::from_std(stream)?, Peer::Tcp);
+                let (stream, peer) = (Batched::new(TcpStream::from_std(stream)?), Peer::Tcp);
                 match tls {
                     Some(tls) => Ok((Box::new(tls.accept(stream).await?), peer)),
                     None => Ok((Box::new(stream), peer)),

@@ -1,5 +1,6 @@
 //! What all four listeners share: accepting and guarding connections, and the broker's own error replies.
 
+mod batched;
 mod connection;
 mod listener;
 mod problem;
@@ -17,6 +18,7 @@ use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub use batched::Batched;
 pub use connection::Rules;
 pub use listener::{Bound, Drain, Server};
 pub use problem::{Code, Problem};

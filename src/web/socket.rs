@@ -10,22 +10,22 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::server::TlsStream;
 
-use super::Io;
 use super::connection::{Activity, bump};
+use super::{Batched, Io};
 
 pub trait Socket: Io {
     fn tcp(&self) -> Option<&TcpStream>;
 }
 
-impl Socket for TcpStream {
+impl Socket for Batched {
     fn tcp(&self) -> Option<&TcpStream> {
-        Some(self)
+        Some(Batched::tcp(self))
     }
 }
 
-impl Socket for TlsStream<TcpStream> {
+impl Socket for TlsStream<Batched> {
     fn tcp(&self) -> Option<&TcpStream> {
-        Some(self.get_ref().0)
+        Some(self.get_ref().0.tcp())
     }
 }
 

@@ -18,7 +18,7 @@ use url::Url;
 
 use crate::base::text::with_causes;
 use crate::config::{self, Settings};
-use crate::web::Io;
+use crate::web::{Batched, Io};
 
 pub struct Origin {
     pub host_header: HeaderValue,
@@ -83,7 +83,7 @@ impl Origin {
 
     /// Opens a verified connection, and says whether it speaks HTTP/2.
     pub(super) async fn dial(&self) -> Result<(Box<dyn Io>, bool), String> {
-        let stream = self.dial_tcp().await?;
+        let stream = Batched::new(self.dial_tcp().await?);
         self.connections.inc();
         let Some((connector, name)) = &self.tls else { return Ok((Box::new(stream), false)) };
         let stream =
