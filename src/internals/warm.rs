@@ -41,7 +41,9 @@ impl Broker {
         let (settings, (sender, receiver)) = (Settings::load_with(None, &env)?, mpsc::channel());
         std::thread::spawn(move || {
             server::run(settings, async |ready| {
-                Ok(sender.send((ready.addresses.proxy, ready.tokens)).unwrap_or(()))
+                sender
+                    .send((ready.addresses.proxy, ready.tokens))
+                    .map_err(|_| anyhow::anyhow!("nobody waits"))
             })
         });
         let (proxy, tokens) = receiver.recv()?;

@@ -36,6 +36,30 @@ pub(super) async fn lock_user(tx: &mut Tx, app: &str, user: &UserId) -> Result<(
     tx.lock(&format!("user/{app}/{user}")).await
 }
 
+/// Adds a connection's employers to a grant whose tokens come from a later one. Returns how many that enabled,
+/// or `None` if the grant is gone. The transaction must hold the grant's lock.
+pub(super) async fn add_to_newer(
+    tx: &mut Tx,
+    id: &GrantId,
+    profile: &Profile,
+    enable: Option<&[EmployerId]>,
+    reference: Option<&str>,
+) -> Result<Option<u64>> {
+    let sql = "UPDATE broker_grants SET all_employers = all_employers | $2, reference = coalesce(reference, $3) \
+               WHERE id = $1 RETURNING all_employers";
+    let Some(row) = tx.row(sql, args![id, enable.is_none(), reference]).await? else { return Ok(None) };
+    let listing = Listing { employers: profile.employers.as_deref().unwrap_or_default(), complete: false };
+    apply_listing(tx, id, &listing, row.flag("all_employers")?).await?;
+    enable_chosen(tx, id, enable).await.map(Some)
+}
+
+async fn enable_chosen(tx: &mut Tx, id: &GrantId, enable: Option<&[EmployerId]>) -> Result<u64> {
+    match enable {
+        Some(chosen) => set_enabled(tx, id, chosen, true).await,
+        None => tx.run("UPDATE broker_employers SET enabled = 1 WHERE grant_id = $1", args![id]).await,
+    }
+}
+
 impl Store {
     /// Creates the user's grant as `new_id`, or renews the one they have, and returns its id.
     ///
@@ -87,10 +111,7 @@ impl Store {
         if let Some(employers) = &profile.employers {
             (_, gone) = apply_listing(tx, &id, &Listing { employers, complete: true }, all).await?;
         }
-        match enable {
-            Some(chosen) => set_enabled(tx, &id, chosen, true).await?,
-            None => tx.run("UPDATE broker_employers SET enabled = 1 WHERE grant_id = $1", args![&id]).await?,
-        };
+        enable_chosen(tx, &id, enable).await?;
         self.record(tx, &id, connection.event, &format!("Scopes: {}.", profile.scopes.join(" "))).await?;
         self.announce(tx, &id, &gone).await?;
         Ok(id)

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use aws_lc_rs::pbkdf2;
 
-use super::connect::{Connection, Profile, lock_user};
+use super::connect::{Connection, Profile, add_to_newer, lock_user};
 use super::events::EventKind;
 use super::grants::{GrantState, erase, refresh_place};
+use super::sql::Tx;
 use super::{Result, Store};
 use crate::base::{EmployerId, GrantId, Secret, text};
 
@@ -39,6 +40,15 @@ fn digest(app: &str, token: &Secret) -> String {
     text::hex(&digest)
 }
 
+async fn find(tx: &mut Tx, digest: &str) -> Result<Option<Imported>> {
+    let sql = "SELECT g.id, g.state FROM broker_imports i JOIN broker_grants g ON g.id = i.grant_id WHERE i.digest = $1";
+    let Some(row) = tx.row(sql, args![digest]).await? else { return Ok(None) };
+    Ok(Some(match row.parse("state")? {
+        GrantState::Importing => Imported::Pending(row.parse("id")?),
+        _ => Imported::Already(row.parse("id")?),
+    }))
+}
+
 impl Store {
     /// `enable` limits the employers to serve. Without it, all are served.
     pub async fn begin_import(
@@ -51,12 +61,7 @@ impl Store {
         let digest = digest(app, token);
         let mut tx = self.pools.write().await?;
         tx.lock(&digest).await?;
-        let sql = "SELECT g.id, g.state FROM broker_imports i JOIN broker_grants g ON g.id = i.grant_id WHERE i.digest = $1";
-        if let Some(row) = tx.row(sql, args![&digest]).await? {
-            let known = match row.parse("state")? {
-                GrantState::Importing => Imported::Pending(row.parse("id")?),
-                _ => Imported::Already(row.parse("id")?),
-            };
+        if let Some(known) = find(&mut tx, &digest).await? {
             return tx.finish(known).await;
         }
         let id = GrantId::generate();
@@ -73,6 +78,13 @@ impl Store {
         tx.finish(Imported::Pending(id)).await
     }
 
+    /// What has become of an import that was begun. `None` if it was abandoned or deleted.
+    pub async fn find_import(&self, app: &str, token: &Secret) -> Result<Option<Imported>> {
+        let mut tx = self.pools.read().await?;
+        let known = find(&mut tx, &digest(app, token)).await?;
+        tx.finish(known).await
+    }
+
     /// Gives a pending import its user, and returns the grant that it became. `None` if it is not pending.
     pub async fn finish_import(
         &self,
@@ -84,7 +96,7 @@ impl Store {
         lock_user(&mut tx, app, &profile.user).await?;
         tx.lock(pending.as_str()).await?;
         // While another process exchanges on this row, the token in it may be about to change.
-        let sql = "SELECT g.refresh_token, i.employers FROM broker_grants g LEFT JOIN broker_imports i ON i.grant_id = g.id \
+        let sql = "SELECT g.refresh_token, g.created_at, i.employers FROM broker_grants g LEFT JOIN broker_imports i ON i.grant_id = g.id \
                    WHERE g.id = $1 AND g.state = 'importing' AND NOT EXISTS (SELECT 1 FROM broker_leases WHERE name = $2)";
         let Some(row) = tx.row(sql, args![pending, &format!("{pending}/0")]).await? else {
             return tx.finish(None).await;
@@ -102,7 +114,10 @@ impl Store {
             reference: None,
             event: EventKind::Imported,
         };
-        let id = self.connect_in(&mut tx, pending.clone(), &connection).await?;
+        let id = match self.join_newer(&mut tx, row.get("created_at")?, &connection).await? {
+            Some(id) => id,
+            None => self.connect_in(&mut tx, pending.clone(), &connection).await?,
+        };
         if id != *pending {
             tx.run("UPDATE broker_imports SET grant_id = $2 WHERE grant_id = $1", args![pending, &id])
                 .await?;
@@ -111,12 +126,36 @@ impl Store {
         tx.finish(Some(id)).await
     }
 
+    /// If the user has connected since the import began, that token stays: Indeed may have ended ours for it.
+    async fn join_newer(
+        &self,
+        tx: &mut Tx,
+        began_at: i64,
+        import: &Connection<'_>,
+    ) -> Result<Option<GrantId>> {
+        let sql = "SELECT id FROM broker_grants WHERE app = $1 AND user_id = $2 AND state = 'active' \
+                   AND consented_at > $3 AND consented_at <= $4";
+        let Some(newer) = tx.row(sql, args![import.app, &import.profile.user, began_at, tx.now]).await?
+        else {
+            return Ok(None);
+        };
+        let id: GrantId = newer.parse("id")?;
+        tx.lock(id.as_str()).await?;
+        if add_to_newer(tx, &id, import.profile, import.enable, None).await?.is_none() {
+            return Ok(None);
+        }
+        self.record(tx, &id, EventKind::Imported, "The grant keeps its newer refresh token.").await?;
+        self.announce(tx, &id, &[]).await?;
+        Ok(Some(id))
+    }
+
     /// Forgets a pending import if Indeed never accepted its token, which the importer therefore still has.
-    /// Returns whether it did.
+    /// Returns whether it did. One with an interrupted exchange stays, for that process to save into.
     pub async fn abandon_import(&self, pending: &GrantId) -> Result<bool> {
         let mut tx = self.pools.write().await?;
         tx.lock(pending.as_str()).await?;
         let sql = "DELETE FROM broker_grants WHERE id = $1 AND state = 'importing' AND refreshed_at IS NULL \
+                   AND coalesce(unanswered, '') <> 'exchange_interrupted' \
                    AND NOT EXISTS (SELECT 1 FROM broker_leases WHERE name = $2)";
         let gone = tx.run(sql, args![pending, &format!("{pending}/0")]).await? == 1;
         tx.finish(gone).await

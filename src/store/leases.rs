@@ -182,8 +182,9 @@ impl Store {
     }
 
     async fn take(&self, tx: &mut Tx, lease: &Lease) -> Result<bool> {
-        let held =
-            tx.row("SELECT owner, expires_at FROM broker_leases WHERE name = $1", args![&lease.name]).await?;
+        let held = tx
+            .row("SELECT owner, expires_at, last_call FROM broker_leases WHERE name = $1", args![&lease.name])
+            .await?;
         // A row of our own is left from a claim whose commit we never heard of. Nothing was sent for it.
         if let Some(held) =
             held.filter(|held| held.get::<String>("owner").is_ok_and(|owner| owner != self.owner))
@@ -193,7 +194,13 @@ impl Store {
             }
             if let Some(id) = lease.slot.source.grant() {
                 // A lease also runs out during an outage, while its holder has a new refresh token in memory
-                // and is trying to save it. Spending the old one then could end the grant.
+                // and is trying to save it. Spending the old one then could end the grant. So the holder gets
+                // half a lease more, from a write that proves that it could save, with no outage in between.
+                if !held.flag("last_call")? {
+                    let sql = "UPDATE broker_leases SET last_call = 1, expires_at = $2 WHERE name = $1";
+                    tx.run(sql, args![&lease.name, tx.after(self.lease / 2)]).await?;
+                    return Ok(false);
+                }
                 if self.health.steady_for() < self.lease / 2 {
                     return Ok(false);
                 }
@@ -203,7 +210,7 @@ impl Store {
             }
         }
         let sql = "INSERT INTO broker_leases (name, owner, started_at, expires_at) VALUES ($1, $2, $3, $4) \
-                   ON CONFLICT (name) DO UPDATE SET owner = $2, started_at = $3, expires_at = $4";
+                   ON CONFLICT (name) DO UPDATE SET owner = $2, started_at = $3, expires_at = $4, last_call = 0";
         tx.run(sql, args![&lease.name, &self.owner, tx.now, tx.after(self.lease)]).await?;
         Ok(true)
     }
@@ -213,7 +220,7 @@ impl Store {
         let mut tx = self.pools.write().await?;
         tx.lock(&lease.slot.source.name()).await?;
         let until = tx.after(self.lease);
-        let sql = "UPDATE broker_leases SET expires_at = $3 WHERE name = $1 AND owner = $2";
+        let sql = "UPDATE broker_leases SET expires_at = $3, last_call = 0 WHERE name = $1 AND owner = $2";
         let ours = tx.run(sql, args![&lease.name, &self.owner, until]).await? == 1;
         let until = ours.then(|| tx.to_moment(until));
         tx.finish(until).await

@@ -157,7 +157,7 @@ impl Store {
         .await?;
         if after != before {
             let (kind, detail) = match dead {
-                true => (EventKind::ConsentRequired, format!("{} {}", cause.explain(), fault.message)),
+                true => (EventKind::ConsentRequired, format!("{} Last, {}", cause.explain(), fault.message)),
                 false => (EventKind::Failing, fault.message.clone()),
             };
             self.record(tx, id, kind, &detail).await?;

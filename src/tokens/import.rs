@@ -40,18 +40,23 @@ impl Tokens {
         let tokens = self.clone();
         let work = async move {
             let app = &tokens.settings.apps[app];
+            let mut stored = Some(tokens.store.begin_import(&app.name, &token, enable.as_deref()).await?);
             // A second round finds the result of another import of this token that finished first.
             for _ in 0..3 {
-                match tokens.store.begin_import(&app.name, &token, enable.as_deref()).await? {
-                    Imported::Already(id) => return Ok((id, false)),
-                    Imported::Pending(pending) => {
+                match stored {
+                    None => break,
+                    Some(Imported::Already(id)) => return Ok((id, false)),
+                    Some(Imported::Pending(pending)) => {
                         if let Some(id) = tokens.finish_import(app, &pending, true).await? {
                             return Ok((id, true));
                         }
                     }
                 }
+                stored = tokens.store.find_import(&app.name, &token).await?;
             }
-            Err(ImportError::Unavailable(Failure::unavailable("another import of this token is under way")))
+            Err(ImportError::Unavailable(Failure::unavailable(
+                "another request ended or deleted this import",
+            )))
         };
         self.protect(work).await.map_err(ImportError::Unavailable)?
     }
@@ -78,8 +83,10 @@ impl Tokens {
             Ok((Exchanged::Blocked(block), _)) => ImportError::Refused(Failure::from(block).to_string()),
             Err(failure) => ImportError::Unavailable(failure),
         };
-        match (self.store.abandon_import(pending).await, error) {
-            (Ok(true), error) => Err(error),
+        // In the background nobody hears of a failure, so only Indeed's refusal may end the import.
+        let may_abandon = urgent || matches!(error, ImportError::Refused(_));
+        match (may_abandon && matches!(self.store.abandon_import(pending).await, Ok(true)), error) {
+            (true, error) => Err(error),
             (_, ImportError::Unavailable(failure)) => Err(unfinished(failure.to_string())),
             (_, ImportError::Refused(why) | ImportError::Unfinished { why, .. }) => Err(unfinished(why)),
         }

@@ -60,8 +60,13 @@ impl Tokens {
     pub async fn catch_up(&self) {
         let mut position = self.position.lock().await;
         while let Ok(feed) = self.store.changes_after(*position).await {
+            let mut applied = true;
             for change in feed.changes {
-                self.apply(change).await;
+                applied &= self.apply(change).await.is_ok();
+            }
+            // They are read again next time: a roll call that we miss would make our key look unused.
+            if !applied {
+                break;
             }
             *position = feed.position;
             if !feed.more {
@@ -70,18 +75,21 @@ impl Tokens {
         }
     }
 
-    async fn apply(&self, change: Change) {
+    async fn apply(&self, change: Change) -> store::Result<()> {
         match change {
-            Change::RollCall => drop(self.store.answer_roll_call().await),
+            Change::RollCall => self.store.answer_roll_call().await?,
             Change::Unknown => self.forget_all(),
             Change::Grant { app, user, employers } => {
-                let Some(app) = self.settings.apps.find(Some(&app)).map(|app| app.index) else { return };
+                let Some(app) = self.settings.apps.find(Some(&app)).map(|app| app.index) else {
+                    return Ok(());
+                };
                 let for_employers = employers.into_iter().flat_map(|employer| {
                     [None, Some(user.clone())].map(|user| Key { app, user, employer: Some(employer.clone()) })
                 });
                 self.forget(for_employers.chain([Key { app, user: Some(user.clone()), employer: None }]));
             }
         }
+        Ok(())
     }
 
     /// Refreshes a batch of the grants that are due. Returns whether more may be waiting.

@@ -122,7 +122,9 @@ impl AsyncWrite for Watched {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if !self.shut_down {
-            ready!(Pin::new(&mut *self.io).poll_shutdown(cx))?;
+            // It first sends the bytes that are held, which a slow caller blocks like any write.
+            let result = Pin::new(&mut *self.io).poll_shutdown(cx);
+            ready!(self.wrote(result))?;
             self.shut_down = true;
         }
         let counts = &self.activity.counts;

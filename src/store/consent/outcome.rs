@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use super::flows::{FLOW_LIFETIME, Flow, Stage, set_stage, stage_of};
 use super::links::{LinkState, Outcome, Picker, Terms, end_link, lock_link, put_outcome};
 use crate::base::{Employer, EmployerId, GrantId, Secret, random_text};
-use crate::store::connect::{Connection, Profile, lock_user};
-use crate::store::employers::{Listing, apply_listing, employers_of, set_enabled};
+use crate::store::connect::{Connection, Profile, add_to_newer, lock_user};
+use crate::store::employers::{employers_of, set_enabled};
 use crate::store::sql::Tx;
 use crate::store::{AccessToken, EventKind, Result, Slot, Source, Store};
 
@@ -124,7 +124,11 @@ impl Store {
             // A time in the future shows only that the clock was set back.
             let overtaken = row.get::<String>("state")? == "active"
                 && (claimed_at + 1..=tx.now).contains(&row.get("consented_at")?);
-            if overtaken && self.add_to_newer(tx, &id, terms, &profile, enable).await? {
+            if overtaken
+                && let Some(enabled) =
+                    add_to_newer(tx, &id, &profile, enable, terms.reference.as_deref()).await?
+            {
+                self.tell_of_choice(tx, &id, enabled).await?;
                 return Ok(id);
             }
             // A list that names only the token's own employer may have been narrowed to it.
@@ -150,31 +154,6 @@ impl Store {
         let (source, employer) = (Source::Grant(id.clone()), consented.employer.clone());
         self.put_token(tx, &Slot { source, employer, audience: kept.audience }, &kept.access_token).await?;
         Ok(id)
-    }
-
-    /// Applies a consent's choice to a grant whose tokens come from a later one. False if the grant is gone.
-    async fn add_to_newer(
-        &self,
-        tx: &mut Tx,
-        id: &GrantId,
-        terms: &Terms,
-        profile: &Profile,
-        enable: Option<&[EmployerId]>,
-    ) -> Result<bool> {
-        let sql = "UPDATE broker_grants SET all_employers = all_employers | $2, reference = coalesce(reference, $3) \
-                   WHERE id = $1 RETURNING all_employers";
-        let Some(row) = tx.row(sql, args![id, enable.is_none(), &terms.reference]).await? else {
-            return Ok(false);
-        };
-        let listing =
-            Listing { employers: profile.employers.as_deref().unwrap_or_default(), complete: false };
-        apply_listing(tx, id, &listing, row.flag("all_employers")?).await?;
-        let enabled = match enable {
-            Some(chosen) => set_enabled(tx, id, chosen, true).await?,
-            None => tx.run("UPDATE broker_employers SET enabled = 1 WHERE grant_id = $1", args![id]).await?,
-        };
-        self.tell_of_choice(tx, id, enabled).await?;
-        Ok(true)
     }
 
     /// Enables `chosen` and completes the link. False, with nothing stored, if any is not the user's, or the

@@ -70,16 +70,39 @@ async fn a_lease_that_ran_out_in_an_outage_is_left_to_its_holder_for_a_while() {
     world.broker.wait_for_event("a new refresh token is not saved yet").await;
     other.wait_for_event("the store is down").await;
 
-    // The holder is the slower of the two to come back, and finds its lease expired.
+    // The holder is the slower of the two to come back, and the outage has used up its last chance too.
     world.broker.signal(Signal::STOP);
     postgres.resume().await;
-    postgres.execute("UPDATE broker_leases SET expires_at = 0").await;
+    postgres.execute("UPDATE broker_leases SET expires_at = 0, last_call = 1").await;
     other.wait_for_event("the store is back").await;
     other.call(world.employer(1)).await.expect_error(503, "token_unavailable");
     world.broker.signal(Signal::CONT);
 
     until("the other replica serves", async || other.call(world.employer(1)).await.status == 200).await;
     assert_eq!(world.broker.metric("unsaved_refresh_tokens", &[]).await, 0.0);
+    world.assert_grant_is_whole().await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_lease_that_ran_out_while_only_writes_failed_is_left_to_its_holder_too() {
+    let postgres = Postgres::start().await;
+    let world = strict_world(2, |setup| postgres.store_for(setup).set("store.lease", "8s")).await;
+    let other = world.setup.clone().set("tokens.wait", "500ms").start().await;
+    world.hold_next_exchange().await;
+    tokio::spawn(world.broker.campaigns(world.employer(0)).send());
+    world.until_an_exchange_is_held().await;
+    let full = "CREATE FUNCTION full_disk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END'";
+    postgres.execute(&format!("{full}; CREATE TRIGGER refuse BEFORE INSERT OR UPDATE OR DELETE ON broker_leases EXECUTE FUNCTION full_disk()")).await;
+    world.sandbox.release().await;
+    let expired = "SELECT count(*) FROM broker_leases WHERE expires_at < extract(epoch FROM now()) * 1000";
+    until("the lease expires", async || postgres.number(expired).await == 1).await;
+
+    world.broker.signal(Signal::STOP);
+    postgres.execute("DROP TRIGGER refuse ON broker_leases").await;
+    other.call(world.employer(1)).await.expect_error(503, "token_unavailable");
+    world.broker.signal(Signal::CONT);
+    until("the other replica serves", async || other.call(world.employer(1)).await.status == 200).await;
     world.assert_grant_is_whole().await;
 }
 

@@ -12,7 +12,15 @@ use crate::harness::{Postgres, Sandbox, Setup, until};
 async fn the_tests_of_tokens_consent_and_operators_pass_with_postgres_as_the_store() {
     let postgres = Postgres::start().await;
     let mut suite = tokio::process::Command::new(std::env::current_exe().unwrap());
-    suite.args(["tokens::", "consent::", "admin::", "--skip", "not_rotating", "--test-threads=4"]);
+    suite.args([
+        "tokens::",
+        "consent::",
+        "admin::",
+        "commands::",
+        "--skip",
+        "not_rotating",
+        "--test-threads=4",
+    ]);
     let output = suite.env("TEST_POSTGRES_URL", postgres.url()).output().await.unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
     assert!(postgres.number("SELECT count(*) FROM pg_database").await > 50, "the tests did use this server");

@@ -136,3 +136,48 @@ async fn only_the_named_employers_are_served() {
     broker.call(&employers[1].id).await.expect_error(424, "not_connected");
     broker.call("a-stranger").await.expect_error(424, "not_connected");
 }
+
+#[tokio::test]
+async fn an_import_that_finishes_late_leaves_a_newer_grant_its_token() {
+    let (sandbox, broker, old) = prepared(&["--id-token=off", "--revocation-ends-access-tokens=false"]).await;
+    sandbox.fault(json!({"on": "userinfo", "times": 1, "respond": {"status": 500}})).await;
+    import(&broker, &old).await.expect_error(503, "import_unfinished");
+    let id = broker.import(&sandbox.mint(&sandbox.users[0]).await).await;
+    sandbox.revoke(old.id).await;
+    assert_eq!(import(&broker, &old).await.expect(201).json()["id"], id);
+    broker.call(&sandbox.users[0].employers[0].id).await.expect(200);
+}
+
+#[tokio::test]
+async fn an_import_that_is_deleted_in_its_exchange_stays_deleted() {
+    let (sandbox, broker, grant) = prepared(&[]).await;
+    sandbox.fault(json!({"on": "token", "times": 1, "hang": "after"})).await;
+    let delete = async {
+        sandbox.wait_for_count("rotations", |count| count == 1).await;
+        broker
+            .admin_delete(&format!("/v1/grants/{}", listed(&broker).await[0]["id"].as_str().unwrap()))
+            .await
+            .expect(200);
+        sandbox.release().await;
+    };
+    tokio::join!(import(&broker, &grant), delete).0.expect(503);
+    assert_eq!((sandbox.count("exchanges").await, listed(&broker).await.len()), (1, 0));
+}
+
+#[tokio::test]
+#[cfg_attr(not(debug_assertions), ignore = "needs a debug build's test clock")]
+async fn an_import_left_by_a_crash_outlasts_a_passing_failure() {
+    let (sandbox, mut broker, grant) = prepared(&[]).await;
+    sandbox.fault(json!({"on": "token", "times": 1, "hang": "before"})).await;
+    tokio::select! {
+        _ = import(&broker, &grant) => panic!("the exchange is held"),
+        () = sandbox.wait_for_count("exchanges_in_flight", |count| count == 1) => {}
+    }
+    broker.kill().await;
+    sandbox.fault(json!({"on": "token", "times": 1, "respond": {"status": 500}})).await;
+    let broker = broker.setup.clone().set("store.lease", "1s").start().await;
+    broker.move_clock(120).await;
+    until("the failure is noted", async || listed(&broker).await[0]["last_error"].is_object()).await;
+    broker.move_clock(240).await;
+    until("the import finishes", async || listed(&broker).await[0]["state"] == "active").await;
+}

@@ -29,8 +29,8 @@ class Case:
 
 CASES = (
     Case("get-h1", "GET, HTTP/1.1", Setup("h1")),
-    Case("get-h2", "GET, HTTP/2", Setup("h2")),
     Case("employers-h1", "GET, 10,000 employers, HTTP/1.1", Setup("h1"), employers=10_000),
+    Case("get-h2", "GET, HTTP/2", Setup("h2")),
     Case("employers-h2", "GET, 10,000 employers, HTTP/2", Setup("h2"), employers=10_000),
     Case("graphql-h1", "GraphQL POST, HTTP/1.1", Setup("h1"), "graphql"),
     Case("graphql-h2", "GraphQL POST, HTTP/2", Setup("h2"), "graphql"),

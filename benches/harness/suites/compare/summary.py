@@ -68,10 +68,12 @@ def _targets(results: Results) -> Iterator[Target]:
 
 
 def _ratio(ours: list[float], theirs: list[float]) -> float | None:
-    """The ratio of the medians. An added latency at or below zero is noise, and gives none."""
-    if not ours or not theirs or min(median(ours), median(theirs)) <= 0:
-        return None
-    return median(ours) / median(theirs)
+    """The median of each round's own ratio, since a shared machine's speed drifts between rounds.
+
+    An added latency at or below zero is noise, and gives no ratio.
+    """
+    ratios = [one / other for one, other in zip(ours, theirs, strict=False) if min(one, other) > 0]
+    return median(ratios) if ratios else None
 
 
 def _cost_table(results: Results) -> str:

@@ -91,6 +91,7 @@ CREATE TABLE broker_leases (
     name TEXT PRIMARY KEY,
     owner TEXT NOT NULL,
     started_at BIGINT NOT NULL,
+    last_call BIGINT NOT NULL DEFAULT 0, -- it had expired, and another process gave its holder a last chance
     expires_at BIGINT NOT NULL
 );
 

@@ -181,7 +181,7 @@ impl Fleet {
             Trouble::Freeze => {
                 self.replicas[n].signal(Signal::STOP);
                 self.interruptions.push(began..=now_ms());
-                sleep(LEASE.mul_f64(0.5 + random.f64())).await;
+                sleep(LEASE.mul_f64(1.0 + random.f64())).await;
                 self.thaws.push((n, now_ms()));
                 self.replicas[n].signal(Signal::CONT);
             }
