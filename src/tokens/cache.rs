@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use http::HeaderValue;
-use moka::policy::EvictionPolicy;
 
 use super::key::{Key, KeyRef};
 use super::{Failure, Tokens};
@@ -23,6 +22,7 @@ pub struct Token {
     watch_at: Moment,
     refresh_at: Moment,
     refresh_planned: AtomicBool,
+    pub(super) recently_used: AtomicBool,
     pub(super) helped: AtomicBool,
 }
 
@@ -41,6 +41,7 @@ impl Token {
             watch_at: token.watch_at,
             refresh_at: token.refresh_at,
             refresh_planned: AtomicBool::new(false),
+            recently_used: AtomicBool::new(false),
             helped: AtomicBool::new(false),
         }))
     }
@@ -58,48 +59,6 @@ impl Token {
     /// What the call that got this token named.
     pub fn key(&self) -> KeyRef<'_> {
         self.key.borrowed()
-    }
-}
-
-/// Each token carries its own deadlines, so moka only bounds the size.
-pub struct Cache(moka::sync::Cache<Key, Arc<Token>, foldhash::fast::RandomState>);
-
-impl Cache {
-    pub fn new(entries: usize) -> Self {
-        // Plain LRU: the default policy may turn a new token away from a full cache.
-        let builder =
-            moka::sync::Cache::builder().max_capacity(entries as u64).eviction_policy(EvictionPolicy::lru());
-        Self(builder.build_with_hasher(foldhash::fast::RandomState::default()))
-    }
-
-    pub fn valid(&self, key: KeyRef<'_>, now: Moment) -> Option<Arc<Token>> {
-        self.0.get(&key).filter(|token| !token.expires_at.has_passed(now))
-    }
-
-    pub fn insert(&self, token: Arc<Token>) {
-        self.0.insert(token.key.clone(), token);
-    }
-
-    pub fn remove(&self, key: &Key) {
-        self.0.invalidate(key);
-    }
-
-    pub fn clear(&self) {
-        self.0.invalidate_all();
-    }
-
-    pub fn len(&self) -> u64 {
-        self.0.run_pending_tasks();
-        self.0.entry_count()
-    }
-
-    pub fn expired(&self) -> Vec<Key> {
-        let now = Moment::now();
-        self.0
-            .iter()
-            .filter(|(_, token)| token.expires_at.has_passed(now))
-            .map(|(key, _)| Key::clone(&key))
-            .collect()
     }
 }
 

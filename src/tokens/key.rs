@@ -1,7 +1,5 @@
 //! What a call names: an app, and a user, an employer or both.
 
-use std::hash::{Hash, Hasher};
-
 use crate::base::{EmployerId, UserId};
 use crate::config::{App, AppIndex, Apps, Flow};
 
@@ -81,7 +79,7 @@ impl<'a> KeyRef<'a> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub app: AppIndex,
     pub user: Option<UserId>,
@@ -93,17 +91,5 @@ impl Key {
         let (user, employer) =
             (self.user.as_ref().map(UserId::as_str), self.employer.as_ref().map(EmployerId::as_str));
         KeyRef { app: self.app, user, employer }
-    }
-}
-
-impl Hash for Key {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.borrowed().hash(state);
-    }
-}
-
-impl moka::Equivalent<Key> for KeyRef<'_> {
-    fn equivalent(&self, key: &Key) -> bool {
-        *self == key.borrowed()
     }
 }

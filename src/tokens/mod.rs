@@ -14,6 +14,7 @@ mod key;
 mod lifetime;
 mod metrics;
 mod resolve;
+mod table;
 mod upkeep;
 mod verdict;
 
@@ -86,7 +87,8 @@ pub struct Tokens {
     pub settings: Arc<Settings>,
     pub store: Store,
     pub indeed: Indeed,
-    cache: cache::Cache,
+    /// Written only under the lock on `flights`.
+    cache: table::Table,
     flights: flight::Flights,
     waiters: AtomicUsize,
     background: Arc<Semaphore>,
@@ -114,7 +116,7 @@ impl Tokens {
         registry: &Registry,
     ) -> store::Result<Arc<Self>> {
         let tokens = Arc::new(Self {
-            cache: cache::Cache::new(settings.tokens.cache_entries),
+            cache: table::Table::new(settings.tokens.cache_entries),
             flights: flight::Flights::default(),
             waiters: AtomicUsize::new(0),
             background: Arc::new(Semaphore::new(BACKGROUND_FLIGHTS)),
