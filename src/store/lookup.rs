@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::grants::{Cause, GrantState};
-use super::sql::{Arg, Row, Tx};
+use super::sql::{Arg, Row, Tx, placeholders};
 use super::{Result, Store};
 use crate::base::{EmployerId, GrantId, Moment, Secret, UserId};
 
@@ -91,6 +91,48 @@ pub(super) fn grant_query(rest: &str) -> String {
     )
 }
 
+/// Lower is better.
+const HEALTH: &str = "CASE g.state WHEN 'active' THEN 0 WHEN 'failing' THEN 1 ELSE 2 END";
+
+/// The ids of the best grants for a call.
+///
+/// No query here leaves the planner a choice of where to start. With stale statistics, as after a bulk import,
+/// PostgreSQL would walk all of an app's grants.
+async fn grants_for(
+    tx: &mut Tx,
+    app: &str,
+    user: Option<&UserId>,
+    employer: Option<&EmployerId>,
+) -> Result<Vec<String>> {
+    let rows = match (user, employer) {
+        (None, None) => Vec::new(),
+        (Some(user), None) => {
+            tx.rows("SELECT id FROM broker_grants WHERE app = $1 AND user_id = $2", args![app, user]).await?
+        }
+        (Some(user), Some(employer)) => {
+            let sql = "SELECT grant_id AS id FROM broker_employers WHERE employer_id = $3 AND enabled = 1 \
+                       AND grant_id = (SELECT id FROM broker_grants WHERE app = $1 AND user_id = $2)";
+            tx.rows(sql, args![app, user, employer]).await?
+        }
+        (None, Some(employer)) => {
+            let sql = format!(
+                "SELECT e.grant_id AS id FROM broker_employers e WHERE e.employer_id = $2 AND e.enabled = 1 \
+                 AND {} = $1 ORDER BY {}, {} DESC, e.grant_id LIMIT 100",
+                of_grant("g.app"),
+                of_grant(HEALTH),
+                of_grant("g.consented_at"),
+            );
+            tx.rows(&sql, args![app, employer]).await?
+        }
+    };
+    rows.iter().map(|row| row.get("id")).collect()
+}
+
+/// A value of the grant that the employer row `e` belongs to.
+fn of_grant(value: &str) -> String {
+    format!("(SELECT {value} FROM broker_grants g WHERE g.id = e.grant_id)")
+}
+
 impl Store {
     /// The grants that may serve a call, best first: healthy before unhealthy, then newest first.
     pub async fn candidates(
@@ -100,29 +142,19 @@ impl Store {
         employer: Option<&EmployerId>,
         audience: i64,
     ) -> Result<Vec<Standing>> {
-        let mut args: Vec<Arg<'_>> = vec![employer.map_or("", EmployerId::as_str).into(), app.into()];
-        // Written so that both planners start from the employer's index, not from the app's many grants.
-        let mut filter = String::from(match employer {
-            Some(_) => {
-                "WHERE g.id IN (SELECT grant_id FROM broker_employers WHERE employer_id = $1 AND enabled = 1) \
-                 AND g.app || '' = $2"
-            }
-            None => "WHERE g.app = $2",
-        });
-        match user {
-            Some(user) => {
-                args.push(user.into());
-                filter += " AND g.user_id = $3";
-            }
-            None if employer.is_none() => return Ok(Vec::new()),
-            None => {}
-        }
-        filter += " ORDER BY CASE g.state WHEN 'active' THEN 0 WHEN 'failing' THEN 1 ELSE 2 END, \
-                   g.consented_at DESC, g.id LIMIT 100";
-
         let _turn = self.lookups.acquire().await;
         self.check_up()?;
         let mut tx = self.pools.read().await?;
+        let ids = grants_for(&mut tx, app, user, employer).await?;
+        if ids.is_empty() {
+            return tx.finish(Vec::new()).await;
+        }
+        let mut args = vec![Arg::from(employer.map_or("", EmployerId::as_str))];
+        args.extend(ids.iter().map(Arg::from));
+        let filter = format!(
+            "WHERE g.id IN {} ORDER BY {HEALTH}, g.consented_at DESC, g.id",
+            placeholders(2, 1, ids.len())
+        );
         let rows = tx.rows(&grant_query(&filter), &args).await?;
         let standing = |row: &Row| {
             let slot =
