@@ -1,6 +1,6 @@
 # The broker, the libraries that it needs and CA roots. No shell and no sandbox. See docs/install.md.
 
-FROM docker.io/library/rust:1.95-bookworm AS build
+FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN cargo build --release --locked --no-default-features \

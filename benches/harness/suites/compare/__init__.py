@@ -18,8 +18,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     names = ", ".join(case.name for case in CASES)
     parser.add_argument("--case", nargs="+", type=_matching, help=f"names or patterns, of: {names}")
     parser.add_argument("--proxy", nargs="+", choices=PROXIES, default=PROXIES, help="(default: all)")
-    number(parser, "--rounds", 5, "times to measure each")
-    number(parser, "--seconds", 2.0, "length of one measurement; latency takes 1.5 times this")
+    number(parser, "--rounds", 9, "times to measure each")
+    number(parser, "--seconds", 1.0, "length of one measurement; latency takes 3 times this")
 
 
 def run(lab: Lab, options: argparse.Namespace) -> Report:

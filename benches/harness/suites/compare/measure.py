@@ -57,7 +57,7 @@ class Bench:
             yield started.child, started.port
 
     def _latency(self, load: rig.Load) -> Sample:
-        return load.run(self.lab, self.seconds * 1.5, rig.RATE)
+        return load.run(self.lab, self.seconds * 3, rig.RATE)
 
     def _cost(self, case: Case, load: rig.Load, child: Child) -> Sample:
         pids = usage.tree(child.pid)
