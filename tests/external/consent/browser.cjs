@@ -1,6 +1,5 @@
 // Plays a customer in Chromium: `node browser.cjs SCENARIO JSON`. It fails if a page is not as it should be.
 // With SCREENSHOTS set to a folder, it saves a picture of each page there.
-/* global process, fetch */
 "use strict";
 const assert = require("node:assert/strict");
 const { execFileSync } = require("node:child_process");

@@ -1,6 +1,5 @@
 // Runs oidc-provider at Indeed's paths, with refresh-token rotation on and short-lived access tokens.
 // It prints its URL, and then reads the client's redirect URL from standard input.
-/* global process, console, URL, URLSearchParams */
 "use strict";
 const { generateKeyPairSync } = require("node:crypto");
 const { once } = require("node:events");
