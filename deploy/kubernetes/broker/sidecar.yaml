@@ -38,7 +38,7 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
-          # Requests cover 400 calls a second and 10,000 tokens. The limit covers a full cache and replay memory.
+          # Requests cover 250 calls a second and 10,000 tokens. The limit covers a full cache and replay memory.
           resources:
             requests: {cpu: 10m, memory: 48Mi}
             limits: {memory: 320Mi}
