@@ -10,7 +10,7 @@ use http::HeaderValue;
 use http::header::{AUTHORIZATION, CACHE_CONTROL};
 
 use super::Admin;
-use crate::web::{Code, Problem, Provenance, bearer};
+use crate::web::{Code, Problem, Provenance, credentials};
 
 /// Work that must not be lost runs in tasks of its own, so giving up on a request only ends the wait.
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -28,7 +28,7 @@ pub async fn require_token(
     if !request
         .headers()
         .get(AUTHORIZATION)
-        .and_then(bearer)
+        .and_then(|value| credentials(value, "Bearer"))
         .is_some_and(|offered| admin.token.matches(offered))
     {
         let detail = "Send the admin token as `Authorization: Bearer TOKEN`. It is admin.token in the settings, or the \

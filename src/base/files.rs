@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use super::{random_text, text};
@@ -41,6 +41,15 @@ pub fn create_once(path: &Path, content: &str) -> io::Result<()> {
 /// Replaces `path` with `content` in one step.
 pub fn replace(path: &Path, content: &str) -> io::Result<()> {
     through_draft(path, content, |draft| fs::rename(draft, path))
+}
+
+/// As [`replace`], for content that any user may read.
+pub fn replace_public(path: &Path, content: &str) -> io::Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    through_draft(path, content, |draft| {
+        fs::set_permissions(draft, PermissionsExt::from_mode(0o644))?;
+        fs::rename(draft, path)
+    })
 }
 
 fn through_draft(path: &Path, content: &str, place: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {

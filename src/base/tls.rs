@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ConfigBuilder, ServerConfig, WantsVerifier};
 
 use super::{files, text};
@@ -25,7 +25,7 @@ pub fn server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
 }
 
 /// A PEM file's text, without stray spaces.
-pub fn read_pem(path: &Path) -> Result<String, String> {
+fn read_pem(path: &Path) -> Result<String, String> {
     Ok(files::read_text(path)?.lines().map(text::trim).collect::<Vec<_>>().join("\n"))
 }
 
@@ -37,4 +37,14 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, St
         .ok()
         .filter(|all| !all.is_empty())
         .ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+}
+
+pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_slice(read_pem(path)?.as_bytes())
+        .map_err(|_| format!("{} holds no unencrypted PEM key", path.display()))
+}
+
+/// The machine's roots, which `SSL_CERT_FILE` and `SSL_CERT_DIR` can replace.
+pub fn machine_roots() -> Vec<CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
 }

@@ -31,6 +31,9 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
         let address = listener.address.map_or("off".into(), |address| address.to_string());
         say!("  {}: {address}{}", listener.name, if listener.tls.is_some() { ", with TLS" } else { "" });
     }
+    if let Some(forward_proxy) = &settings.forward_proxy {
+        say!("  forward proxy: on, with the CA {}", forward_proxy.ca.cert_file.display());
+    }
     Ok(())
 }
 
@@ -43,6 +46,10 @@ pub fn validate(settings: &Settings) -> config::Result<()> {
         if let Some(files) = &listener.tls {
             Certificate::load(listener.name, files).map_err(config::Error)?;
         }
+    }
+    // The broker's own CA is made at the first start.
+    if let Some(on) = settings.forward_proxy.as_ref().filter(|on| !on.makes_ca || on.ca.cert_file.exists()) {
+        Certificate::for_indeed(&on.ca).map_err(config::Error)?;
     }
     Ok(())
 }

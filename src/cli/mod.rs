@@ -26,6 +26,7 @@ mod dashboard;
 mod demo;
 mod doctor;
 mod employers;
+mod env;
 mod grants;
 mod import;
 mod keys;
@@ -37,7 +38,7 @@ mod table;
 mod token;
 mod wait;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -77,6 +78,7 @@ enum Command {
     Grants(grants::Args),
     Employers(employers::Args),
     Token(token::Args),
+    Env(env::Args),
     Dashboard(dashboard::Args),
     Keys(keys::Args),
     Backup(backup::Args),
@@ -101,26 +103,44 @@ pub fn run() -> ExitCode {
 
 fn dispatch(cli: Cli) -> anyhow::Result<()> {
     let settings = || Settings::load(cli.config.as_deref());
+    // For commands that talk to a running broker, which may be the demo's.
+    let running = || running_broker(cli.config.as_deref()).1;
     match cli.command {
         Command::Serve(_) => serve::run(settings()?),
         #[cfg(feature = "sandbox")]
-        Command::Demo(args) => demo::run(&args),
+        Command::Demo(args) => demo::run(args),
         #[cfg(feature = "sandbox")]
         Command::Sandbox(args) => block_on(crate::sandbox::run(args)),
         Command::Check(_) => check::run(&settings()?),
-        Command::Doctor(args) => block_on(doctor::run(&args, cli.config.as_deref(), settings())),
-        Command::Employers(args) => block_on(employers::run(&args, &settings()?)),
-        Command::Token(args) => block_on(token::run(&args, &settings()?)),
-        Command::Dashboard(args) => block_on(dashboard::run(&args, &settings()?)),
+        Command::Doctor(args) => {
+            let (file, settings) = running_broker(cli.config.as_deref());
+            block_on(doctor::run(&args, file.as_deref(), settings))
+        }
+        Command::Employers(args) => block_on(employers::run(&args, &running()?)),
+        Command::Token(args) => block_on(token::run(&args, &running()?)),
+        Command::Env(args) => env::run(&args, &running()?),
+        Command::Dashboard(args) => block_on(dashboard::run(&args, &running()?)),
         Command::Completions(args) => completions::run(&args),
-        Command::Grants(args) => block_on(grants::run(args, &settings()?)),
-        Command::Connect(args) => block_on(connect::run(args, &settings()?)),
+        Command::Grants(args) => block_on(grants::run(args, &running()?)),
+        Command::Connect(args) => block_on(connect::run(args, &running()?)),
         Command::Keys(args) => block_on(keys::run(args, settings)),
         Command::Backup(args) => block_on(backup::run(args, &settings()?)),
         Command::Restore(args) => block_on(restore::run(args, &settings()?)),
-        Command::Wait(args) => block_on(wait::run(&args, &settings()?)),
-        Command::Shutdown(args) => block_on(shutdown::run(&args, &settings()?)),
+        Command::Wait(args) => block_on(wait::run(&args, &running()?)),
+        Command::Shutdown(args) => block_on(shutdown::run(&args, &running()?)),
     }
+}
+
+/// The settings of the broker that a command is meant for, and their file.
+fn running_broker(file: Option<&Path>) -> (Option<PathBuf>, config::Result<Settings>) {
+    #[cfg(feature = "sandbox")]
+    if file.is_none()
+        && let Some((file, settings)) = demo::find_running()
+    {
+        note!("Using the demo that is running: --config {}", printable(&file.display().to_string(), 500));
+        return (Some(file), Ok(settings));
+    }
+    (file.map(Path::to_owned), Settings::load(file))
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

@@ -23,6 +23,15 @@ pub struct Caller {
 }
 
 impl Caller {
+    pub fn may_use(&self, app: AppIndex) -> bool {
+        self.apps.as_ref().is_none_or(|apps| apps.contains(&app))
+    }
+
+    /// A token without an employer can list, and may reach, employers beyond the caller's.
+    pub fn may_act_for(&self, employer: Option<&str>) -> bool {
+        self.employers.as_ref().is_none_or(|allowed| employer.is_some_and(|id| allowed.contains(id)))
+    }
+
     pub(super) fn read(name: &str, section: &mut Section<'_>, apps: &Apps) -> Result<Self> {
         let key = section.secret("key", caller_key)?;
         let apps = section.list("apps", |name| apps.parse(name))?;

@@ -1,6 +1,8 @@
 //! `HTTPS_PROXY` and `NO_PROXY`, read once so that API calls and token calls obey the same rules.
 
-use url::Url;
+use std::net::{IpAddr, SocketAddr};
+
+use url::{Host, Url};
 
 use super::{Env, Error, Result};
 use crate::base::Secret;
@@ -16,7 +18,9 @@ pub struct Egress {
 }
 
 impl Egress {
-    pub(super) fn read(env: &Env) -> Result<Option<Self>> {
+    /// `own` is the proxy listener. A shell that has run `indeed-broker env` names it, and the broker must not
+    /// call itself.
+    pub(super) fn read(env: &Env, own: Option<SocketAddr>) -> Result<Option<Self>> {
         let Some(text) = env.get("HTTPS_PROXY").or_else(|| env.get("https_proxy")) else { return Ok(None) };
         let no_proxy = env.get("NO_PROXY").or_else(|| env.get("no_proxy")).unwrap_or_default();
         // The matcher would take `*` for every name, but not for every address.
@@ -24,6 +28,9 @@ impl Egress {
             return Ok(None);
         }
         let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
+        if url.as_ref().ok().zip(own).is_some_and(|(url, own)| leads_to(url, own)) {
+            return Ok(None);
+        }
         let Some(url) = url.ok().filter(|url| url.scheme() == "http") else {
             return Err(Error("HTTPS_PROXY must look like http://[USER:PASSWORD@]HOST:PORT".into()));
         };
@@ -33,4 +40,15 @@ impl Egress {
             no_proxy: no_proxy.into(),
         }))
     }
+}
+
+fn leads_to(url: &Url, listener: SocketAddr) -> bool {
+    let ip: IpAddr = match url.host() {
+        Some(Host::Ipv4(ip)) => ip.into(),
+        Some(Host::Ipv6(ip)) => ip.into(),
+        Some(Host::Domain("localhost")) => [127, 0, 0, 1].into(),
+        _ => return false,
+    };
+    url.port_or_known_default() == Some(listener.port())
+        && (ip == listener.ip() || (ip.is_loopback() && listener.ip().is_unspecified()))
 }

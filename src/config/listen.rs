@@ -81,13 +81,18 @@ impl Listen {
 
 impl TlsFiles {
     fn read(section: &mut Section<'_>) -> Result<Option<Self>> {
-        let files = (section.path("cert_file")?, section.path("key_file")?);
+        Self::read_pair(section, "cert_file", "key_file")
+    }
+
+    /// The last two keys of a table, which are set together or not at all.
+    pub(super) fn read_pair(section: &mut Section<'_>, cert: &str, key: &str) -> Result<Option<Self>> {
+        let files = (section.path(cert)?, section.path(key)?);
         section.refuse_unknown()?;
         match files {
             (Some(cert_file), Some(key_file)) => Ok(Some(Self { cert_file, key_file })),
             (None, None) => Ok(None),
-            (Some(_), None) => Err(section.error("cert_file", "needs key_file beside it")),
-            (None, Some(_)) => Err(section.error("key_file", "needs cert_file beside it")),
+            (Some(_), None) => Err(section.error(cert, format!("needs {key} beside it"))),
+            (None, Some(_)) => Err(section.error(key, format!("needs {cert} beside it"))),
         }
     }
 }

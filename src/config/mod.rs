@@ -4,6 +4,7 @@ mod apps;
 mod callers;
 mod consent;
 mod egress;
+mod forward_proxy;
 mod listen;
 mod live;
 mod reader;
@@ -22,6 +23,7 @@ pub use apps::{App, AppIndex, Apps, ClientAuth, Flow};
 pub use callers::{Caller, RateLimit};
 pub use consent::Consent;
 pub use egress::Egress;
+pub use forward_proxy::ForwardProxy;
 pub use listen::{Listen, Listener, TlsFiles};
 pub use live::LiveSecret;
 use reader::Section;
@@ -43,6 +45,7 @@ pub struct Settings {
     pub state_dir: PathBuf,
     pub workers: usize,
     pub listen: Listen,
+    pub forward_proxy: Option<ForwardProxy>,
     pub indeed: Indeed,
     pub egress: Option<Egress>,
     pub apps: Apps,
@@ -77,11 +80,13 @@ impl Settings {
     fn read(root: &mut Section<'_>, env: &Env) -> Result<Self> {
         let state_dir = root.path("state_dir")?.unwrap_or_else(default_state_dir);
         let apps = Apps::new(root.named("apps", App::read)?);
+        let listen = Listen::read(root)?;
         Ok(Self {
             workers: root.count("workers", 1, 1..=256)?,
-            listen: Listen::read(root)?,
+            forward_proxy: root
+                .section("forward_proxy", |section| ForwardProxy::read(section, &state_dir))?,
             indeed: root.section("indeed", Indeed::read)?,
-            egress: Egress::read(env)?,
+            egress: Egress::read(env, listen.proxy.address)?,
             callers: root.named("callers", |name, section| Caller::read(name, section, &apps))?,
             rate_limits: root.named("rate_limits", |name, section| RateLimit::read(name, section, &apps))?,
             consent: root.section("consent", Consent::read)?,
@@ -94,6 +99,7 @@ impl Settings {
             webhook: root.section("webhook", Webhook::read)?,
             log: root.section("log", Log::read)?,
             state_dir,
+            listen,
             apps,
         })
     }

@@ -40,6 +40,7 @@ pub struct Tokens {
     pub wait: Duration,
     pub keep_alive: Duration,
     pub replace_interval: Duration,
+    pub stand_in_lifetime: Duration,
 }
 
 impl Tokens {
@@ -51,7 +52,11 @@ impl Tokens {
             wait: section.duration("wait", "25s")?,
             keep_alive: section.duration("keep_alive", "7d")?,
             replace_interval: section.duration("replace_interval", "10s")?,
+            stand_in_lifetime: section.duration("stand_in_lifetime", "1h")?,
         };
+        if tokens.stand_in_lifetime < Duration::from_secs(1) {
+            return Err(section.error("stand_in_lifetime", "must be at least 1s"));
+        }
         if tokens.keep_alive > Duration::from_secs(50 * 86_400) {
             return Err(
                 section.error("keep_alive", "must be at most 50d: a refresh token dies after 60 idle days")

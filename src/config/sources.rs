@@ -28,6 +28,13 @@ impl Env {
         Self(std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))).collect())
     }
 
+    /// Whether any variable is a setting.
+    #[cfg(feature = "sandbox")]
+    pub fn has_settings(&self) -> bool {
+        self.0.keys().any(|name| name.starts_with(PREFIX))
+            || SHORTHANDS.iter().any(|(name, _)| self.get(name).is_some())
+    }
+
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(|value| text::trim(value)).filter(|value| !value.is_empty())
     }

@@ -90,6 +90,11 @@ impl Store {
         LiveSecret::from_file("store.key", path.clone(), check_keys).map_err(Error)
     }
 
+    /// Whether the key is made for this process alone, and so is gone after a restart.
+    pub fn has_temporary_key(&self) -> bool {
+        self.key.is_none() && matches!(self.url, StoreUrl::Memory)
+    }
+
     pub fn generate_key() -> String {
         STANDARD.encode(random_bytes::<32>())
     }

@@ -4,6 +4,7 @@ mod exchange;
 mod id_token;
 mod identity;
 pub mod reply;
+pub mod scopes;
 mod trust;
 
 use std::time::Duration;

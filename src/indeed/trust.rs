@@ -10,7 +10,7 @@ use crate::config::{Error, Result};
 /// Trusts the machine's roots or, where it has none, Mozilla's as built in; and `ca_file` besides.
 pub fn client_tls(ca_file: Option<&Path>) -> Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots.add_parsable_certificates(tls::machine_roots());
     if roots.is_empty() {
         roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
     }

@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use crate::indeed::reply::{self, Received};
-use crate::proxy::graphql::Complaint;
-use crate::proxy::graphql::errors::Errors;
+use crate::proxy::api_errors::{Errors, TokenSign};
 use crate::proxy::graphql::operation::only_queries;
 use crate::proxy::target::Target;
 
@@ -119,13 +118,20 @@ pub fn graphql_errors(input: &[u8]) {
     );
 
     let reply: Value = serde_json::from_slice(input).expect("errors come only from JSON");
-    if errors.complaint() == Some(Complaint::Unauthenticated) {
-        assert!(reply.to_string().contains(r#""code":"UNAUTHENTICATED""#));
+    if errors.token_sign == Some(TokenSign::Rejected) {
+        let text = reply.to_string();
+        assert!(text.contains(r#""code":"UNAUTHENTICATED""#) || text.contains(r#""code":"FORBIDDEN""#));
         for result in reply.as_array().map_or(std::slice::from_ref(&reply), Vec::as_slice) {
-            let data = &result["data"];
-            assert!(
-                data.is_null() || data.as_object().is_some_and(|fields| fields.values().all(Value::is_null))
-            );
+            let mut waiting = vec![&result["data"]];
+            while let Some(value) = waiting.pop() {
+                match value {
+                    Value::Object(fields) => waiting.extend(
+                        fields.iter().filter(|(name, _)| *name != "__typename").map(|(_, field)| field),
+                    ),
+                    Value::Array(items) => waiting.extend(items),
+                    leaf => assert!(leaf.is_null(), "{leaf} is data"),
+                }
+            }
         }
     }
 }

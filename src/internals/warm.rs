@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 
 use crate::base::Moment;
 use crate::config::{Env, Settings};
-use crate::proxy::graphql::errors::Errors;
+use crate::proxy::api_errors::Errors;
 use crate::proxy::target::Target;
 use crate::server;
 use crate::tokens::{KeyRef, Tokens};

@@ -6,30 +6,31 @@ use http::request::Parts;
 use super::Proxy;
 use super::head::Head;
 use super::target::Target;
+use crate::config::Caller;
 use crate::tokens::KeyRef;
-use crate::web::{Code, Peer, Problem, bearer};
+use crate::web::{Code, Peer, Problem, credentials};
 
 /// Some server frameworks obey these in place of the request line.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
-/// Returns the caller's position in the settings, where callers are named.
-pub fn admit(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<Option<usize>, Problem> {
-    let settings = &proxy.settings;
+/// Refuses web pages, and requests that were meant for another host.
+pub fn check_provenance(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<(), Problem> {
     // No browser reaches a Unix socket, and its clients put anything in `Host`.
-    if matches!(peer, Peer::Tcp) {
-        head.provenance.check(&head.parts.uri, head.parts.version, &settings.listen.allowed_hosts)?;
-        if settings.listen.proxy.address.is_some_and(|address| address.ip().is_loopback()) {
+    if !matches!(peer, Peer::UnixSocket) {
+        head.provenance.check(&head.parts.uri, head.parts.version, &proxy.allowed_hosts)?;
+        if proxy.settings.listen.proxy.address.is_some_and(|address| address.ip().is_loopback()) {
             head.provenance.refuse_loopback_alias()?;
         }
     }
-    let caller = identify(proxy, head)?;
+    Ok(())
+}
+
+/// Refuses what the broker does not pass for any caller, or has no room for.
+pub fn admit(proxy: &Proxy, head: &Head<'_>) -> Result<(), Problem> {
     // TRACE would echo the token to the caller.
-    if matches!(head.parts.method, Method::CONNECT | Method::TRACE) {
-        return Err(Problem::new(
-            Code::Forbidden,
-            "The broker does not pass CONNECT or TRACE. Call it as a plain server.",
-        ));
+    if head.parts.method == Method::TRACE {
+        return Err(Problem::new(Code::Forbidden, "The broker does not pass TRACE."));
     }
     if head.foreign_coding {
         return Err(Problem::new(
@@ -37,21 +38,28 @@ pub fn admit(proxy: &Proxy, head: &Head<'_>, peer: Peer) -> Result<Option<usize>
             "The only transfer coding supported is chunked. Use Content-Encoding.",
         ));
     }
-    if proxy.metrics.in_flight.get() > settings.limits.in_flight as i64 {
+    if proxy.metrics.in_flight.get() > proxy.settings.limits.in_flight as i64 {
         return Err(Problem::new(
             Code::Overloaded,
             "More calls are under way than limits.in_flight allows. Try again shortly.",
         ));
     }
-    Ok(caller)
+    Ok(())
 }
 
-fn identify(proxy: &Proxy, head: &Head<'_>) -> Result<Option<usize>, Problem> {
-    let callers = &proxy.settings.callers;
+/// Returns the caller's position in the settings, where callers are named.
+pub fn identify(callers: &[Caller], head: &Head<'_>) -> Result<Option<usize>, Problem> {
     if callers.is_empty() {
         return Ok(None);
     }
-    let offered = head.authorization.single().flatten().and_then(bearer).unwrap_or_default();
+    let offered = head.authorization.single().flatten().and_then(|value| credentials(value, "Bearer"));
+    let detail =
+        "Send your caller key, or a stand-in from POST /oauth/v2/tokens, as `Authorization: Bearer KEY`.";
+    let found = caller_with_key(callers, offered.unwrap_or_default());
+    found.map(Some).ok_or_else(|| Problem::new(Code::CallerUnauthenticated, detail))
+}
+
+pub fn caller_with_key(callers: &[Caller], offered: &[u8]) -> Option<usize> {
     // Every key is compared, so the time taken does not tell which one matched.
     let (mut found, mut matches) = (0, 0);
     for (position, caller) in callers.iter().enumerate() {
@@ -59,13 +67,7 @@ fn identify(proxy: &Proxy, head: &Head<'_>) -> Result<Option<usize>, Problem> {
         (found, matches) = (found + hit * position, matches + hit);
     }
     // Reloaded key files can come to hold the same key. Then it proves nobody's name.
-    if matches != 1 {
-        return Err(Problem::new(
-            Code::CallerUnauthenticated,
-            "Send your caller key as `Authorization: Bearer KEY`.",
-        ));
-    }
-    Ok(Some(found))
+    (matches == 1).then_some(found)
 }
 
 pub fn authorize(
@@ -77,14 +79,9 @@ pub fn authorize(
 ) -> Result<(), Problem> {
     let Some(caller) = caller.map(|position| &proxy.settings.callers[position]) else { return Ok(()) };
     let has_any = |names: &[&str]| names.iter().any(|name| request.headers.contains_key(*name));
-    let (what, setting) = if caller.apps.as_ref().is_some_and(|apps| !apps.contains(&key.app())) {
+    let (what, setting) = if !caller.may_use(key.app()) {
         ("use this app", "apps")
-    } else if caller
-        .employers
-        .as_ref()
-        .is_some_and(|allowed| !key.employer().is_some_and(|id| allowed.contains(id)))
-    {
-        // A token without an employer can list, and may reach, employers beyond the caller's.
+    } else if !caller.may_act_for(key.employer()) {
         ("call without one of its own employers", "employers")
     } else if caller.methods.as_ref().is_some_and(|methods| !methods.contains(&request.method)) {
         ("use this method", "methods")
@@ -101,8 +98,12 @@ pub fn authorize(
     } else {
         return Ok(());
     };
-    Err(Problem::new(
+    Err(beyond_list(caller, what, setting))
+}
+
+pub fn beyond_list(caller: &Caller, what: &str, setting: &str) -> Problem {
+    Problem::new(
         Code::Forbidden,
         format!("Caller {0} may not {what}. See callers.{0}.{setting}.", caller.name),
-    ))
+    )
 }

@@ -10,12 +10,12 @@ use http::{HeaderValue, Method, Request, Response, Uri};
 use http_body::{Body, Frame, SizeHint};
 
 use super::Proxy;
+use super::api_errors::Errors;
 use super::reply::{CutShort, ReplyBody};
 use crate::base::{EmployerId, Moment};
 use crate::config::AppIndex;
 use crate::telemetry::access::Access;
 use crate::telemetry::traces::{Parent, Timeline};
-use crate::tokens::KeyRef;
 use crate::web::Problem;
 
 /// nginx's status for a caller that left before the reply began.
@@ -26,7 +26,7 @@ pub struct Call {
     pub started: Moment,
     pub caller: Option<usize>,
     pub cache: Option<&'static str>,
-    pub replayed: bool,
+    replayed: bool,
     is_head: bool,
     app: Option<AppIndex>,
     status: u16,
@@ -39,6 +39,7 @@ struct Details {
     method: Method,
     uri: Uri,
     employer: Option<EmployerId>,
+    indeed_error: Option<String>,
     traceparent: Option<HeaderValue>,
     tracestate: Option<HeaderValue>,
     timeline: Timeline,
@@ -53,6 +54,7 @@ impl Call {
                 method: request.method().clone(),
                 uri: request.uri().clone(),
                 employer: None,
+                indeed_error: None,
                 traceparent: traced("traceparent"),
                 tracestate: traced("tracestate"),
                 timeline: Timeline::default(),
@@ -72,10 +74,24 @@ impl Call {
         }
     }
 
-    pub fn selected(&mut self, key: KeyRef<'_>) {
-        self.app = Some(key.app());
+    pub fn selected(&mut self, app: AppIndex, employer: Option<&str>) {
+        self.app = Some(app);
         if let Some(details) = &mut self.details {
-            details.employer = key.employer().and_then(EmployerId::parse);
+            details.employer = employer.and_then(EmployerId::parse);
+        }
+    }
+
+    pub fn indeed_reported(&mut self, errors: &Errors) {
+        if let Some(details) = &mut self.details {
+            details.indeed_error = Some(errors.first_code().into());
+        }
+    }
+
+    /// The first response is dropped, and its error with it.
+    pub fn replaying(&mut self) {
+        self.replayed = true;
+        if let Some(details) = &mut self.details {
+            details.indeed_error = None;
         }
     }
 
@@ -107,13 +123,17 @@ impl Call {
         let access = Access {
             unix_ms: now.unix_ms(),
             method: details.method.as_str(),
-            path: details.uri.path(),
+            path: match details.method {
+                Method::CONNECT => details.uri.host().unwrap_or_default(),
+                _ => details.uri.path(),
+            },
             status: self.status,
             caller: self.caller.map(|position| settings.callers[position].name.as_str()),
             app: self.app.map(|app| settings.apps[app].name.as_str()),
             employer: details.employer.as_ref().map(EmployerId::as_str),
             cache: self.cache,
             error: self.error,
+            indeed_error: details.indeed_error.as_deref(),
             replayed: self.replayed,
             duration,
             token_wait: details.timeline.token_wait(),

@@ -38,20 +38,27 @@ fn may_resend(fate: Fate, method: &Method, reused: bool) -> bool {
     }
 }
 
-impl Forward<'_> {
-    pub async fn token(&mut self, now: Moment) -> Result<Arc<Token>, Problem> {
-        if let Some(token) = self.proxy.tokens.cached(self.key, now) {
-            self.call.cache.get_or_insert("hit");
+impl Proxy {
+    pub(super) async fn token(
+        &self,
+        key: KeyRef<'_>,
+        now: Moment,
+        call: &mut Call,
+    ) -> Result<Arc<Token>, Problem> {
+        if let Some(token) = self.tokens.cached(key, now) {
+            call.cache.get_or_insert("hit");
             return Ok(token);
         }
-        self.call.cache = Some("miss");
+        call.cache = Some("miss");
         let since = Moment::now();
         // Boxed, like every cold step: the size of this future is paid on each warm call.
-        let fetched = Box::pin(self.proxy.tokens.fetch(self.key)).await;
-        self.call.waited_for_token(since);
-        fetched.map_err(|failure| Problem::no_token(failure, self.key))
+        let fetched = Box::pin(self.tokens.fetch(key)).await;
+        call.waited_for_token(since);
+        fetched.map_err(|failure| Problem::no_token(failure, key))
     }
+}
 
+impl Forward<'_> {
     /// `token` is replaced if it expires before the call can go.
     pub async fn send(&mut self, token: &mut Arc<Token>) -> Result<Response<ReplyBody>, Problem> {
         let (mut fresh, mut repeated) = (false, false);
@@ -65,7 +72,7 @@ impl Forward<'_> {
             };
             let now = Moment::now();
             if token.expires_at.has_passed(now) {
-                *token = Box::pin(self.token(now)).await?;
+                *token = Box::pin(self.proxy.token(self.key, now, self.call)).await?;
                 continue;
             }
             self.call.sending(now);

@@ -5,10 +5,8 @@ use http::header::{self, HeaderName};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version};
 
-use super::target::Target;
+use super::selectors::Selectors;
 use crate::base::USER_AGENT;
-use crate::config::Apps;
-use crate::tokens::KeyRef;
 use crate::web::{Code, Problem, Provenance};
 
 static CLIENT_ID: HeaderName = HeaderName::from_static("indeed-client-id");
@@ -93,17 +91,12 @@ impl<'a> Head<'a> {
         head
     }
 
-    pub fn select(&self, apps: &Apps, target: &Target<'a>) -> Result<KeyRef<'a>, Problem> {
-        let employer = match (self.employer.text("Broker-Employer")?, target.employer) {
-            (Some(in_header), Some(in_path)) if in_header != in_path => {
-                return Err(Problem::new(
-                    Code::InvalidSelector,
-                    "Broker-Employer and the path name different employers.",
-                ));
-            }
-            (in_header, in_path) => in_header.or(in_path),
-        };
-        Ok(KeyRef::select(apps, self.app.text("Broker-App")?, self.user.text("Broker-User")?, employer)?)
+    pub fn selectors(&self) -> Result<Selectors<'a>, Problem> {
+        Ok(Selectors {
+            app: self.app.text("Broker-App")?,
+            user: self.user.text("Broker-User")?,
+            employer: self.employer.text("Broker-Employer")?,
+        })
     }
 
     /// RFC 9110 section 7.6.2: an OPTIONS request that may go no further is answered here.

@@ -10,9 +10,10 @@ use crate::telemetry::metrics::{counter, counters, gauge, histograms};
 use crate::web::Code;
 
 /// Any other code counts as `other`, so that the label stays bounded.
-const GRAPHQL_CODES: [&str; 9] = [
+const GRAPHQL_CODES: [&str; 10] = [
     "UNAUTHENTICATED",
     "FORBIDDEN",
+    "BAD_REQUEST",
     "BAD_USER_INPUT",
     "NOT_FOUND",
     "TOO_MANY_REQUESTS",
@@ -32,6 +33,7 @@ pub struct Metrics {
     requests: IntCounterVec,
     errors: IntCounterVec,
     graphql_errors: IntCounterVec,
+    insufficient_scope: IntCounterVec,
     /// One for each app, then one for calls that named none.
     apps: Vec<AppMetrics>,
 }
@@ -91,6 +93,12 @@ impl Metrics {
                 "Errors in GraphQL replies with status 200.",
                 &["app", "code"],
             ),
+            insufficient_scope: counters(
+                registry,
+                "insufficient_scope_total",
+                "Calls that Indeed refused with INSUFFICIENT_SCOPE.",
+                &["app"],
+            ),
             apps: names
                 .map(|name| AppMetrics {
                     name: name.into(),
@@ -105,6 +113,7 @@ impl Metrics {
                 metrics.requests.with_label_values(&[app.name.as_str(), status]);
             }
             metrics.graphql_errors.with_label_values(&[app.name.as_str(), GRAPHQL_CODES[0]]);
+            metrics.insufficient_scope.with_label_values(&[app.name.as_str()]);
         }
         for code in Code::ALL.iter().filter(|code| code.is_proxys()) {
             metrics.errors.with_label_values(&[code.as_str()]);
@@ -124,6 +133,10 @@ impl Metrics {
 
     pub fn count_error(&self, code: Code) {
         self.errors.with_label_values(&[code.as_str()]).inc();
+    }
+
+    pub fn count_insufficient_scope(&self, app: AppIndex) {
+        self.insufficient_scope.with_label_values(&[self.apps[app.0].name.as_str()]).inc();
     }
 
     pub fn count_graphql(&self, app: AppIndex, codes: &[String]) {

@@ -1,7 +1,9 @@
 //! The request path: admit, select, wait for the rate limit, forward with a token, maybe replay.
 
 mod access;
+pub mod api_errors;
 mod call;
+mod connect;
 mod fair;
 mod forward;
 pub mod graphql;
@@ -9,14 +11,17 @@ mod head;
 mod metrics;
 mod replay;
 mod reply;
+mod selectors;
+mod stand_in;
 pub mod target;
 mod throttle;
+mod token_endpoint;
 mod upload;
 mod upstream;
 
 use std::sync::Arc;
 
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use prometheus::Registry;
 
@@ -24,19 +29,27 @@ use call::Call;
 use forward::Forward;
 use head::Head;
 use reply::ReplyBody;
+use selectors::Selectors;
+use stand_in::StandIns;
 use target::Target;
 use upload::Upload;
 
+use crate::base::INDEED_HOSTS;
 use crate::config::{self, Settings};
 use crate::telemetry::access::AccessLog;
 use crate::telemetry::traces::Traces;
 use crate::tokens::Tokens;
-use crate::web::{Drain, Handler, Peer, Problem};
+use crate::web::{Certificate, Drain, EndTls, Handler, Peer, Problem};
 
 /// What all workers share.
 pub struct Proxy {
     settings: Arc<Settings>,
     tokens: Arc<Tokens>,
+    stand_ins: StandIns,
+    /// Present while the forward proxy is on.
+    indeed_tls: Option<EndTls>,
+    /// What `Host` may be, besides `localhost` and IP addresses.
+    allowed_hosts: Vec<String>,
     /// Each app's `indeed-client-id`.
     client_ids: Vec<http::HeaderValue>,
     api: Arc<upstream::Origin>,
@@ -60,6 +73,7 @@ impl Proxy {
     pub fn new(
         tokens: Arc<Tokens>,
         tls: &rustls::ClientConfig,
+        indeed_certificate: Option<&Arc<Certificate>>,
         observers: Observers<'_>,
         drain: Arc<Drain>,
     ) -> config::Result<Arc<Self>> {
@@ -71,7 +85,12 @@ impl Proxy {
                 .parse()
                 .map_err(|_| config::Error(format!("apps.{}.client_id cannot stand in a header", app.name)))
         };
+        // Also outside a tunnel: some clients send a proxy their https request as it is, without CONNECT.
+        let indeed_hosts = indeed_certificate.iter().flat_map(|_| INDEED_HOSTS.map(String::from));
         Ok(Arc::new(Self {
+            stand_ins: StandIns::new(settings.clone(), tokens.store.key_source()),
+            indeed_tls: indeed_certificate.map(|certificate| EndTls(certificate.acceptor())),
+            allowed_hosts: settings.listen.allowed_hosts.iter().cloned().chain(indeed_hosts).collect(),
             client_ids: settings.apps.iter().map(client_id).collect::<config::Result<_>>()?,
             api: origin(&settings.indeed.api_url)?,
             auth: origin(&settings.indeed.auth_url)?,
@@ -112,13 +131,32 @@ impl Worker {
             return Ok(own_reply.map(ReplyBody::from));
         }
 
-        let caller = access::admit(proxy, &head, peer)?;
-        call.caller = caller;
+        if parts.method == Method::CONNECT {
+            return Ok(connect::answer(proxy.indeed_tls.as_ref(), &parts, peer)?.map(ReplyBody::from));
+        }
+        access::check_provenance(proxy, &head, peer)?;
+        if token_endpoint::is_for(&parts) {
+            return Ok(Box::pin(token_endpoint::answer(proxy, &head, body, call))
+                .await?
+                .map(ReplyBody::from));
+        }
+
+        let stand_in = proxy.stand_ins.presented(&head, call.started)?;
+        call.caller = match &stand_in {
+            Some(stand_in) => stand_in.caller,
+            None => access::identify(&proxy.settings.callers, &head)?,
+        };
+        access::admit(proxy, &head)?;
 
         let target = Target::parse(&parts.uri)?;
-        let key = head.select(&proxy.settings.apps, &target)?;
-        call.selected(key);
-        access::authorize(proxy, caller, &parts, &target, key)?;
+        let in_path = Selectors { employer: target.employer, ..Selectors::default() };
+        let mut selectors = head.selectors()?.and(in_path, "The path")?;
+        if let Some(stand_in) = &stand_in {
+            selectors = selectors.and(stand_in.selectors(), "The stand-in")?;
+        }
+        let key = selectors.key(&proxy.settings.apps)?;
+        call.selected(key.app(), key.employer());
+        access::authorize(proxy, call.caller, &parts, &target, key)?;
         if let Some(own_reply) = head.last_hop_reply() {
             return Ok(own_reply.map(ReplyBody::from));
         }

@@ -5,29 +5,33 @@ use std::time::Duration;
 
 use http::{Response, StatusCode};
 
+use super::api_errors::{Errors, TokenSign};
 use super::forward::Forward;
-use super::graphql::{self, Complaint};
+use super::graphql;
 use super::reply::ReplyBody;
 use crate::base::Moment;
 use crate::indeed::retry_after;
 use crate::tokens::Token;
 use crate::web::Problem;
 
-/// `FORBIDDEN` can mean an expired token, but mostly means something that no new token mends.
+/// `FORBIDDEN` can mean an expired token, but mostly means something that no new token fixes.
 const FORBIDDEN_INTERVAL: Duration = Duration::from_secs(300);
 /// A reply that is passed on waits this long for the new token, so that the caller's own retry finds it.
 const COURTESY_WAIT: Duration = Duration::from_secs(2);
 
+/// A sign that Indeed did not accept the token.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rejection {
-    /// HTTP 401: the call was not applied (RFC 9110 section 15.5.2).
+    /// HTTP 401 outside GraphQL: the call was not applied (RFC 9110 section 15.5.2).
     Unauthorized,
-    GraphQl(Complaint),
+    /// The event stream answers a bad token with 400.
+    EventStream,
+    GraphQl(TokenSign),
 }
 
 impl Forward<'_> {
     pub async fn with_replay(mut self) -> Result<Response<ReplyBody>, Problem> {
-        let mut token = self.token(self.call.started).await?;
+        let mut token = self.proxy.token(self.key, self.call.started, self.call).await?;
         let mut response = self.send(&mut token).await?;
         match self.judge(&mut response).await {
             None => Ok(response),
@@ -36,21 +40,33 @@ impl Forward<'_> {
     }
 
     async fn judge(&mut self, response: &mut Response<ReplyBody>) -> Option<Rejection> {
-        match response.status() {
-            StatusCode::UNAUTHORIZED => Some(Rejection::Unauthorized),
-            StatusCode::TOO_MANY_REQUESTS => {
-                self.proxy.throttle.pause(
-                    self.key.app(),
-                    self.target.api(),
-                    retry_after(response.headers())?,
-                );
-                None
-            }
-            StatusCode::OK if self.target.api() == "graphql" => {
-                let errors = graphql::errors_in(response).await?;
+        let (status, api) = (response.status(), self.target.api());
+        if status == StatusCode::TOO_MANY_REQUESTS {
+            self.proxy.throttle.pause(self.key.app(), api, retry_after(response.headers())?);
+            return None;
+        }
+        let may_have_errors = match api {
+            "graphql" => status == StatusCode::OK || status.is_client_error(),
+            "ads" => matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN),
+            _ => status == StatusCode::FORBIDDEN,
+        };
+        let errors = if may_have_errors { Errors::of(response).await } else { None };
+        if let Some(errors) = &errors {
+            self.call.indeed_reported(errors);
+            if status == StatusCode::OK {
                 self.proxy.metrics.count_graphql(self.key.app(), &errors.codes);
-                errors.complaint().map(Rejection::GraphQl)
             }
+            // A new token would have the same scopes, and the replay may cost money.
+            if errors.lacks_scope() {
+                self.proxy.metrics.count_insufficient_scope(self.key.app());
+                return None;
+            }
+        }
+        match (api, status) {
+            ("graphql", StatusCode::UNAUTHORIZED) => Some(Rejection::GraphQl(TokenSign::Rejected)),
+            ("graphql", _) => errors?.token_sign.map(Rejection::GraphQl),
+            ("sse", StatusCode::BAD_REQUEST) => Some(Rejection::EventStream),
+            (_, StatusCode::UNAUTHORIZED) => Some(Rejection::Unauthorized),
             _ => None,
         }
     }
@@ -64,11 +80,14 @@ impl Forward<'_> {
         let (tokens, interval) = (&self.proxy.tokens, self.proxy.settings.tokens.replace_interval);
         let (interval, replayable) = match rejection {
             Rejection::Unauthorized => (interval, self.upload.can_rewind()),
+            Rejection::EventStream => {
+                (interval, self.head.parts.method.is_safe() && self.upload.can_rewind())
+            }
             // Indeed does not say that a mutation which ends in this error did not run.
-            Rejection::GraphQl(Complaint::Unauthenticated) => {
+            Rejection::GraphQl(TokenSign::Rejected) => {
                 (interval, self.upload.whole().is_some_and(|body| graphql::is_query(self.head.parts, &body)))
             }
-            Rejection::GraphQl(Complaint::Forbidden) => (FORBIDDEN_INTERVAL, false),
+            Rejection::GraphQl(TokenSign::Forbidden) => (FORBIDDEN_INTERVAL, false),
         };
         let began = Moment::now();
         if !replayable {
@@ -82,7 +101,7 @@ impl Forward<'_> {
             return Ok(response);
         };
         self.upload.abandon(response);
-        self.call.replayed = true;
+        self.call.replaying();
         self.proxy.metrics.replayed.inc();
         let mut response = self.send(&mut token).await?;
         // Still counted and still heeded if it is a 429, but a second rejection goes to the caller.

@@ -45,7 +45,7 @@ impl<'a> Target<'a> {
         match target.api() {
             "oauth" => Err(Problem::new(
                 Code::Forbidden,
-                "The broker handles /oauth/ itself. Call the API directly.",
+                "The broker does all OAuth itself. Of /oauth/, it answers only POST /oauth/v2/tokens, spelt exactly so.",
             )),
             // Otherwise a misspelt selector would pass as a path, under a token without that employer.
             "employers" if target.plain.len() > SELECTOR.len() => Err(Problem::new(

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
 use crate::base::files;
-use crate::config::{self, Listener, Settings};
+use crate::config::{self, ForwardProxy, Listener, Settings};
 use crate::proxy::Worker;
-use crate::web::{Bound, Certificate, Drain, Rules, Server};
+use crate::web::{Bound, Certificate, Drain, Rules, Server, ca};
 
 /// For the listeners that serve the broker's own small pages and JSON.
 const OWN_ROUTES: Rules = Rules {
@@ -103,10 +103,18 @@ impl Socket {
     }
 }
 
+fn indeed_certificate(settings: &ForwardProxy) -> config::Result<Arc<Certificate>> {
+    ca::create_if_missing(settings)
+        .and_then(|()| Certificate::for_indeed(&settings.ca))
+        .map_err(config::Error)
+}
+
 pub struct Listeners {
     proxy: Socket,
     proxy_socket: Option<Bound>,
     proxy_rules: Rules,
+    /// What the forward proxy presents, while it is on.
+    pub indeed_certificate: Option<Arc<Certificate>>,
     admin: Socket,
     metrics: Socket,
     consent: Socket,
@@ -136,6 +144,7 @@ impl Listeners {
             admin: Socket::bind(&listen.admin)?,
             metrics: Socket::bind(&listen.metrics)?,
             consent: Socket::bind(&listen.consent)?,
+            indeed_certificate: settings.forward_proxy.as_ref().map(indeed_certificate).transpose()?,
         })
     }
 
@@ -153,6 +162,7 @@ impl Listeners {
         [&self.proxy, &self.admin, &self.metrics, &self.consent]
             .iter()
             .filter_map(|socket| socket.certificate.clone())
+            .chain(self.indeed_certificate.clone())
             .collect()
     }
 

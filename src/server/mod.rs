@@ -91,7 +91,8 @@ async fn serve(
     })?;
     let admin_token = settings.admin_token()?;
     let tokens = Tokens::start(settings.clone(), store, indeed, registry).await?;
-    let proxy = Proxy::new(tokens.clone(), tls, observers, drain.clone())?;
+    let proxy =
+        Proxy::new(tokens.clone(), tls, listeners.indeed_certificate.as_ref(), observers, drain.clone())?;
     let workers = Workers::start(settings.workers)?;
     reload::start(tokens.clone(), admin_token.clone(), listeners.certificates(), registry);
 

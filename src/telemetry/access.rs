@@ -24,6 +24,8 @@ pub struct Access<'a> {
     pub employer: Option<&'a str>,
     pub cache: Option<&'a str>,
     pub error: Option<&'a str>,
+    /// The code of the first error in Indeed's response.
+    pub indeed_error: Option<&'a str>,
     pub replayed: bool,
     pub duration: Duration,
     pub token_wait: Duration,
@@ -53,6 +55,7 @@ fn format(out: &mut Vec<u8>, json: bool, access: &Access<'_>) {
     line.text("employer", access.employer);
     line.text("cache", access.cache);
     line.text("error", access.error);
+    line.text("indeed_error", access.indeed_error);
     if access.replayed {
         line.name("replayed").extend_from_slice(b"true");
     }
@@ -139,6 +142,7 @@ mod tests {
             employer: None,
             cache: None,
             error: None,
+            indeed_error: None,
             replayed: false,
             duration: Duration::from_micros(1050),
             token_wait: Duration::ZERO,

@@ -188,6 +188,7 @@ fn attributes(call: &Access<'_>, method: &'static str) -> Vec<KeyValue> {
         ("indeed_broker.app", call.app),
         ("indeed_broker.employer", call.employer),
         ("indeed_broker.cache", call.cache),
+        ("indeed_broker.indeed_error", call.indeed_error),
         ("error.type", call.error),
     ];
     let always = [

@@ -25,6 +25,7 @@ use std::time::Duration;
 use prometheus::Registry;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -148,6 +149,11 @@ impl Tokens {
             .spawn_on(work, &self.runtime)
             .await
             .map_err(|_| Failure::unavailable("the work was cut short"))
+    }
+
+    /// Runs `work` on the thread that has the store's connections.
+    pub fn spawn<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
+        self.runtime.spawn(work)
     }
 
     /// Ends early refreshes and keep-alives. Callers still get exchanges.

@@ -5,15 +5,15 @@
 
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Version};
+use http::{HeaderValue, Method, Request, Version};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
@@ -23,7 +23,9 @@ use tokio::time::Instant;
 
 use super::socket::{Socket, Watched};
 use super::streams::{self, Streams};
+use super::tunnel::Tunnel;
 use super::{Drain, Handler, Peer};
+use crate::base::lock;
 
 /// After a stop, a request that is already on its way still gets in for this long.
 const LINGER: Duration = Duration::from_millis(200);
@@ -44,32 +46,50 @@ pub struct Rules {
     pub silence: Duration,
 }
 
+/// Returns the tunnel that the connection goes on as, if the handler accepted a CONNECT.
 pub async fn serve<H: Handler>(
     io: Box<dyn Socket>,
     peer: Peer,
     handler: Arc<H>,
     rules: &Rules,
     drain: &Arc<Drain>,
+) -> Option<Box<Tunnel>> {
+    let activity =
+        Arc::new(Activity { drain: drain.clone(), counts: Counts::default(), tunnel: None.into() });
+    run(io, peer, handler, rules, &activity).await;
+    lock(&activity.tunnel).take()
+}
+
+async fn run<H: Handler>(
+    io: Box<dyn Socket>,
+    peer: Peer,
+    handler: Arc<H>,
+    rules: &Rules,
+    activity: &Arc<Activity>,
 ) {
-    let activity = Arc::new(Activity { drain: drain.clone(), counts: Counts::default() });
-    let service = service_fn(|request: Request<Incoming>| {
-        let call = CallGuard::begin(&activity, &request);
+    let service = service_fn(|mut request: Request<Incoming>| {
+        let call = CallGuard::begin(activity, &request);
+        let upgrade = (request.method() == Method::CONNECT).then(|| hyper::upgrade::on(&mut request));
         let handler = handler.clone();
         async move {
             let mut response = handler.handle(request, peer).await;
-            if call.0.drain.is_announced() && !call.0.counts.http2.load(Relaxed) {
+            if let Some(upgrade) = upgrade
+                && let Some(tls) = response.extensions_mut().remove()
+            {
+                call.0.counts.tunnelled.store(true, Relaxed);
+                *lock(&call.0.tunnel) = Some(Box::new(Tunnel { upgrade, tls }));
+            } else if call.0.drain.is_announced() && !call.0.counts.http2.load(Relaxed) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(response.map(|body| Counted { body, _call: call }))
         }
     });
-    let builder = builder(rules);
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(Watched::new(io, activity.clone())), service));
+    let (builder, io) = (builder(rules), TokioIo::new(Watched::new(io, activity.clone())));
+    let mut connection = pin!(builder.serve_connection_with_upgrades(io, service));
 
     let period =
         (rules.header_time.min(rules.write_time).min(rules.keep_alive) / 4).max(Duration::from_millis(10));
-    let (mut tick, mut stop) = (pin!(tokio::time::sleep(period)), pin!(drain.stop.cancelled()));
+    let (mut tick, mut stop) = (pin!(tokio::time::sleep(period)), pin!(activity.drain.stop.cancelled()));
     let (mut watch, mut stopped, mut closing) = (Watch::new(), false, false);
     loop {
         tokio::select! {
@@ -115,6 +135,7 @@ fn builder(rules: &Rules) -> auto::Builder<Streams> {
 pub(super) struct Activity {
     drain: Arc<Drain>,
     pub counts: Counts,
+    tunnel: Mutex<Option<Box<Tunnel>>>,
 }
 
 /// Only the connection's own thread writes these, so plain loads and stores suffice.
@@ -127,6 +148,8 @@ pub(super) struct Counts {
     pub write_blocked: AtomicBool,
     /// Our side is closed, and what still comes is thrown away.
     pub discarding: AtomicBool,
+    /// The connection now carries another, which is watched by itself.
+    pub tunnelled: AtomicBool,
     /// These three describe the latest request.
     pub had_body: AtomicBool,
     pub http10: AtomicBool,

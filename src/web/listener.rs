@@ -252,8 +252,12 @@ impl<H: Handler> Server<H> {
     async fn serve(&self, accepted: Accepted, handler: Arc<impl Handler>) {
         // Boxed: a TLS handshake is large, and would otherwise be part of every connection's task.
         let opening = Box::pin(tokio::time::timeout(self.rules.header_time, accepted.open(self.tls.clone())));
-        if let Ok(Ok((io, peer))) = opening.await {
-            connection::serve(io, peer, handler, &self.rules, &self.drain).await;
+        let Ok(Ok((mut io, mut peer))) = opening.await else { return };
+        while let Some(tunnel) = connection::serve(io, peer, handler.clone(), &self.rules, &self.drain).await
+        {
+            let opening = Box::pin(tokio::time::timeout(self.rules.header_time, tunnel.open()));
+            let Ok(Ok(inner)) = opening.await else { return };
+            (io, peer) = (inner, Peer::Tunnel);
         }
     }
 }

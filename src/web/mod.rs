@@ -1,6 +1,7 @@
 //! What all four listeners share: accepting and guarding connections, and the broker's own error replies.
 
 mod batched;
+pub mod ca;
 mod connection;
 mod listener;
 mod problem;
@@ -8,6 +9,7 @@ mod site;
 mod socket;
 mod streams;
 mod tls;
+mod tunnel;
 
 use std::sync::Arc;
 
@@ -21,9 +23,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub use batched::Batched;
 pub use connection::Rules;
 pub use listener::{Bound, Drain, Server};
-pub use problem::{Code, Problem};
-pub use site::{Provenance, bearer};
+pub use problem::{Code, Form, Problem};
+pub use site::{Provenance, credentials, is_media_type};
 pub use tls::Certificate;
+pub use tunnel::EndTls;
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
@@ -33,6 +36,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub enum Peer {
     Tcp,
     UnixSocket,
+    /// Inside the TLS that followed a CONNECT.
+    Tunnel,
 }
 
 /// Answers requests.

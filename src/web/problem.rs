@@ -6,6 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
+use hyper::ext::ReasonPhrase;
+use serde_json::{Value, json};
 
 use crate::base::text::printable;
 use crate::store;
@@ -84,15 +86,32 @@ pub struct Problem {
     pub code: Code,
     detail: Cow<'static, str>,
     retry_in: Duration,
+    form: Form,
+}
+
+/// How a problem is written, for a client that expects a certain shape.
+#[derive(Clone, Copy, Debug)]
+pub enum Form {
+    Plain,
+    /// Tells an OAuth client to get a new token (RFC 6750 section 3.1).
+    InvalidToken,
+    /// A token endpoint's error, with this `error` (RFC 6749 section 5.2).
+    OAuth(&'static str),
+    /// With this text in the status line, which is all that most clients show of a refused CONNECT.
+    Reason(&'static str),
 }
 
 impl Problem {
     pub fn new(code: Code, detail: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, detail: detail.into(), retry_in: Duration::ZERO }
+        Self { code, detail: detail.into(), retry_in: Duration::ZERO, form: Form::Plain }
     }
 
     pub fn retry_in(self, retry_in: Duration) -> Self {
         Self { retry_in, ..self }
+    }
+
+    pub fn in_form(self, form: Form) -> Self {
+        Self { form, ..self }
     }
 
     /// Explains why there is no token for `key`.
@@ -116,29 +135,65 @@ impl Problem {
     }
 
     pub fn into_reply(self) -> Response<Bytes> {
-        let status = self.code.status();
-        let body = serde_json::json!({
-            "title": status.canonical_reason(),
-            "status": status.as_u16(),
-            "code": self.code.as_str(),
-            "detail": printable(&self.detail, 2000),
-        });
+        let (status, content_type, body) = match self.form {
+            Form::OAuth(error) => (self.oauth_status(error), "application/json", self.oauth_body(error)),
+            _ => (self.code.status(), "application/problem+json", self.problem_body()),
+        };
         let mut response = Response::new(Bytes::from(format!("{body}\n")));
         *response.status_mut() = status;
+        if let Form::Reason(text) = self.form {
+            response.extensions_mut().insert(ReasonPhrase::from_static(text.as_bytes()));
+        }
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         headers.insert("broker-error", HeaderValue::from_static(self.code.as_str()));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         match status.as_u16() {
-            401 => {
-                headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"indeed-broker\""))
-            }
+            401 => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(self.challenge())),
             429 | 503 => {
                 headers.insert(RETRY_AFTER, (self.retry_in.as_millis().div_ceil(1000).max(1) as u64).into())
             }
             _ => None,
         };
         response
+    }
+
+    fn problem_body(&self) -> Value {
+        let status = self.code.status();
+        json!({
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "code": self.code.as_str(),
+            "detail": printable(&self.detail, 2000),
+        })
+    }
+
+    /// A description may hold only printable ASCII, without double quotes and backslashes.
+    fn oauth_body(&self, error: &str) -> Value {
+        let allowed = |c: char| match c {
+            '"' => '\'',
+            ' '..='[' | ']'..='~' => c,
+            _ => '?',
+        };
+        json!({"error": error, "error_description": self.detail.chars().take(2000).map(allowed).collect::<String>()})
+    }
+
+    fn oauth_status(&self, error: &str) -> StatusCode {
+        match (error, self.code) {
+            ("invalid_client", _) => StatusCode::UNAUTHORIZED,
+            (_, Code::BodyTooLarge | Code::RequestTimeout) | ("temporarily_unavailable", _) => {
+                self.code.status()
+            }
+            _ => StatusCode::BAD_REQUEST,
+        }
+    }
+
+    fn challenge(&self) -> &'static str {
+        match self.form {
+            Form::OAuth(_) => r#"Basic realm="indeed-broker""#,
+            Form::InvalidToken => r#"Bearer realm="indeed-broker", error="invalid_token""#,
+            Form::Plain | Form::Reason(_) => r#"Bearer realm="indeed-broker""#,
+        }
     }
 }
 

@@ -81,10 +81,16 @@ fn is_ours(authority: &str, allowed: &[String]) -> bool {
         || allowed.iter().any(|name| name.eq_ignore_ascii_case(host))
 }
 
-/// The token in an `Authorization: Bearer` value.
-pub fn bearer(authorization: &HeaderValue) -> Option<&[u8]> {
-    let (scheme, token) = authorization.as_bytes().split_at_checked(7)?;
-    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+/// What follows `scheme`, such as `Bearer`, in an `Authorization` value.
+pub fn credentials<'a>(authorization: &'a HeaderValue, scheme: &str) -> Option<&'a [u8]> {
+    let (named, rest) = authorization.as_bytes().split_at_checked(scheme.len())?;
+    (named.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b" ")).then(|| rest.trim_ascii())
+}
+
+/// Whether a `Content-Type` is `wanted`, whatever its parameters.
+pub fn is_media_type(content_type: &HeaderValue, wanted: &str) -> bool {
+    let essence = content_type.as_bytes().split(|byte| *byte == b';').next().unwrap_or_default();
+    essence.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes())
 }
 
 #[cfg(test)]

@@ -129,6 +129,7 @@ impl AsyncWrite for Watched {
         }
         let counts = &self.activity.counts;
         if !counts.http2.load(Relaxed)
+            && !counts.tunnelled.load(Relaxed)
             && (counts.had_body.load(Relaxed) || counts.read_since_call.load(Relaxed))
         {
             ready!(self.poll_discard(cx));

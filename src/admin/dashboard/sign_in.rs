@@ -16,7 +16,7 @@ use crate::admin::Admin;
 use crate::admin::extract::Query;
 use crate::admin::views::SignInView;
 use crate::base::rfc3339;
-use crate::web::{Problem, bearer};
+use crate::web::{Problem, credentials};
 
 /// Make a sign-in link to the dashboard
 ///
@@ -58,7 +58,11 @@ pub async fn front_door(
     headers: HeaderMap,
     search: Result<Query<Search>, Problem>,
 ) -> Result<Response, Problem> {
-    if !headers.get(AUTHORIZATION).and_then(bearer).is_some_and(|offered| admin.token.matches(offered)) {
+    if !headers
+        .get(AUTHORIZATION)
+        .and_then(|value| credentials(value, "Bearer"))
+        .is_some_and(|offered| admin.token.matches(offered))
+    {
         return Err(signed_out("The dashboard has no password."));
     }
     let viewer = Viewer(sessions.open(admin.token.get()));

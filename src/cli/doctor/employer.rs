@@ -2,6 +2,7 @@
 
 use super::apps::Listings;
 use super::report::Report;
+use super::scopes;
 use super::store::{Found, mend};
 use crate::base::{EmployerId, rfc3339};
 use crate::config::{App, Flow, Settings};
@@ -105,6 +106,7 @@ async fn by_grants(report: &mut Report, app: &App, id: &EmployerId, found: &Foun
         let why = obstacle(other, id).map_or("is older, and stands by".into(), |obstacle| obstacle.why);
         report.note(CHECK, format!("{} {why}", describe(other)));
     }
+    scopes::explain(report, app, Some(&chosen.grant));
     Ok(true)
 }
 
@@ -177,6 +179,7 @@ async fn by_credentials(
                 CHECK,
                 format!("app {name}: {} ({id}) is served by the app's own credentials", employer.name),
             );
+            scopes::explain(report, app, None);
         }
         Some(None) => report.note(CHECK, format!("app {name}: Indeed does not list it for this app")),
         None => report.note(CHECK, format!("app {name}: cannot tell, without its list of employers")),

@@ -63,6 +63,7 @@ fn private_files(settings: &Settings, settings_file: Option<&Path>) -> BTreeSet<
     }
     paths.extend(secrets.iter().filter_map(|secret| secret.file().map(Path::to_owned)));
     paths.extend(settings.listen.all().iter().filter_map(|listener| Some(listener.tls.clone()?.key_file)));
+    paths.extend(settings.forward_proxy.iter().map(|on| on.ca.key_file.clone()));
     let holds_secret = |path: &&Path| {
         read_text(path).is_ok_and(|text| secrets.iter().any(|secret| text.contains(secret.get().expose())))
     };
@@ -75,6 +76,9 @@ fn written_paths(settings: &Settings) -> Vec<(PathBuf, &'static str)> {
     let mut paths = Vec::new();
     if settings.admin_token().is_err() {
         paths.push((settings.admin_token_path(), "state_dir"));
+    }
+    if let Some(on) = settings.forward_proxy.as_ref().filter(|on| !on.ca.cert_file.exists()) {
+        paths.push((on.ca.cert_file.clone(), "state_dir"));
     }
     if let StoreUrl::Sqlite(path) = &settings.store.url {
         let setting = if path.starts_with(&settings.state_dir) { "state_dir" } else { "store.url" };

@@ -7,6 +7,7 @@ mod employer;
 mod files;
 mod network;
 mod report;
+mod scopes;
 mod store;
 
 use std::path::Path;

@@ -1,0 +1,207 @@
+//! `POST /oauth/v2/tokens`: answers a client that fetches its own token with a stand-in. It is never forwarded.
+
+mod request;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, USER_AGENT};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response};
+use hyper::body::Incoming;
+use serde_json::json;
+
+use super::call::Call;
+use super::head::Head;
+use super::selectors::Selectors;
+use super::{Proxy, access};
+use crate::base::{GrantId, Moment};
+use crate::config::{App, Apps, Caller, Flow};
+use crate::indeed::scopes;
+use crate::tokens::SelectError;
+use crate::web::{Code, Form, Problem};
+use request::{TokenRequest, malformed};
+
+/// The response's `scope` is not worth a longer wait for the store.
+const SCOPES_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub fn is_for(request: &Parts) -> bool {
+    request.method == Method::POST && request.uri.path() == "/oauth/v2/tokens"
+}
+
+pub async fn answer(
+    proxy: &Proxy,
+    head: &Head<'_>,
+    body: Incoming,
+    call: &mut Call,
+) -> Result<Response<Bytes>, Problem> {
+    refuse_brokers(head.parts)?;
+    access::admit(proxy, head).map_err(as_oauth_error)?;
+    let settings = &proxy.settings;
+    let request = TokenRequest::read(head, body, settings.timeouts.idle).await?;
+    let flow = flow(&request)?;
+    call.caller = identify(&settings.callers, &request)?;
+    let caller = call.caller.map(|position| &settings.callers[position]);
+    let app = find_app(&settings.apps, caller, flow, &request)?;
+
+    let in_form =
+        Selectors { app: Some(&app.name), user: user(flow, &request)?, employer: request.get("employer") };
+    let selectors = head.selectors().and_then(|own| own.and(in_form, "The form")).map_err(as_oauth_error)?;
+    call.selected(app.index, selectors.employer);
+    let grant = check_served(proxy, caller, selectors, call).await.map_err(as_oauth_error)?;
+
+    let lifetime = settings.tokens.stand_in_lifetime;
+    let held = held_scopes(proxy, grant).await;
+    let stand_in = proxy.stand_ins.issue(call.caller, app, selectors, Moment::now().plus(lifetime));
+    let mut body = json!({
+        "access_token": stand_in.expose(),
+        "token_type": "Bearer",
+        "expires_in": lifetime.as_secs(),
+        "scope": granted(held.as_deref().unwrap_or(&app.scopes), request.get("scope")),
+    });
+    if flow == Flow::AuthorizationCode {
+        body["refresh_token"] = request.get("refresh_token").into();
+    }
+    let mut response = Response::new(Bytes::from(body.to_string()));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    Ok(response)
+}
+
+/// A broker that was pointed here would take an OAuth error for Indeed's verdict on its grant, so it gets none.
+fn refuse_brokers(request: &Parts) -> Result<(), Problem> {
+    if request.headers.get(USER_AGENT).is_some_and(|agent| agent.as_bytes().starts_with(b"indeed-broker/")) {
+        let detail =
+            "A broker sent its own token request to a broker. Check its HTTPS_PROXY and indeed.api_url.";
+        return Err(Problem::new(Code::UpstreamFailed, detail));
+    }
+    Ok(())
+}
+
+fn refusal(code: Code, error: &'static str, detail: impl Into<String>) -> Problem {
+    Problem::new(code, detail.into()).in_form(Form::OAuth(error))
+}
+
+fn as_oauth_error(problem: Problem) -> Problem {
+    let error = match problem.code {
+        Code::NotConnected | Code::ConsentRequired | Code::EmployerDenied => "invalid_grant",
+        Code::Forbidden => "unauthorized_client",
+        Code::TokenUnavailable | Code::Overloaded => "temporarily_unavailable",
+        _ => "invalid_request",
+    };
+    problem.in_form(Form::OAuth(error))
+}
+
+fn flow(request: &TokenRequest) -> Result<Flow, Problem> {
+    match request.required("grant_type")? {
+        "client_credentials" => Ok(Flow::ClientCredentials),
+        "refresh_token" => Ok(Flow::AuthorizationCode),
+        _ => Err(refusal(
+            Code::InvalidRequest,
+            "unsupported_grant_type",
+            "grant_type must be client_credentials or refresh_token. The broker redeems authorization codes itself: \
+             make a link with `indeed-broker connect`.",
+        )),
+    }
+}
+
+fn identify(callers: &[Caller], request: &TokenRequest) -> Result<Option<usize>, Problem> {
+    if callers.is_empty() {
+        return Ok(None);
+    }
+    let found =
+        request.client_secret()?.iter().find_map(|key| access::caller_with_key(callers, key.as_bytes()));
+    let detail = "client_secret must be your caller key (callers.NAME.key), not Indeed's secret.";
+    found.map(Some).ok_or_else(|| refusal(Code::CallerUnauthenticated, "invalid_client", detail))
+}
+
+fn find_app<'a>(
+    apps: &'a Apps,
+    caller: Option<&Caller>,
+    flow: Flow,
+    request: &TokenRequest,
+) -> Result<&'a App, Problem> {
+    let ids = request.client_id()?;
+    let mut found: Vec<&App> =
+        apps.iter().filter(|app| ids.contains(&app.name) || ids.contains(&app.client_id)).collect();
+    if found.is_empty() {
+        let detail =
+            format!("client_id must be the client id or the name of one of these apps: {}.", apps.names());
+        return Err(refusal(Code::UnknownApp, "invalid_client", detail));
+    }
+    found.retain(|app| app.flow == flow);
+    if found.is_empty() {
+        let detail = "This app has the other flow. Use grant_type=client_credentials for a 2-legged app, and \
+                      grant_type=refresh_token for a 3-legged one.";
+        return Err(refusal(Code::InvalidRequest, "unauthorized_client", detail));
+    }
+    if let Some(named) = found.iter().copied().find(|app| ids.contains(&app.name)) {
+        found = vec![named];
+    }
+    found.retain(|app| caller.is_none_or(|caller| caller.may_use(app.index)));
+    match (&found[..], caller) {
+        ([app], _) => Ok(app),
+        ([], Some(caller)) => Err(as_oauth_error(access::beyond_list(caller, "use this app", "apps"))),
+        _ => {
+            let names: Vec<&str> = found.iter().map(|app| app.name.as_str()).collect();
+            Err(malformed(format!(
+                "Several apps have this client id. Send a name as client_id: {}.",
+                names.join(", ")
+            )))
+        }
+    }
+}
+
+/// The user that `refresh_token` names, if any. The value is never quoted: it may be a real token.
+fn user(flow: Flow, request: &TokenRequest) -> Result<Option<&str>, Problem> {
+    if flow == Flow::ClientCredentials {
+        return Ok(None);
+    }
+    match request.required("refresh_token")? {
+        "broker" => Ok(None),
+        other => other.strip_prefix("user:").map(Some).ok_or_else(|| {
+            let detail = "refresh_token must be `broker` or `user:SUB`. If it is a refresh token from Indeed, import it \
+                          with `indeed-broker grants import`, and then send `broker` with the employer.";
+            refusal(Code::InvalidRequest, "invalid_grant", detail)
+        }),
+    }
+}
+
+/// Gets the real token, so that the client hears of a failure where it would from Indeed. Returns its grant.
+///
+/// Selectors that calls must still add to are checked only then.
+async fn check_served(
+    proxy: &Proxy,
+    caller: Option<&Caller>,
+    selectors: Selectors<'_>,
+    call: &mut Call,
+) -> Result<Option<GrantId>, Problem> {
+    let key = match selectors.key(&proxy.settings.apps) {
+        Err(SelectError::EmployerRequired) => return Ok(None),
+        key => key?,
+    };
+    match caller.filter(|caller| !caller.may_act_for(key.employer())) {
+        Some(caller) if key.employer().is_some() => {
+            Err(access::beyond_list(caller, "act for this employer", "employers"))
+        }
+        Some(_) => Ok(None),
+        None => Ok(proxy.token(key, Moment::now(), call).await?.grant.clone()),
+    }
+}
+
+async fn held_scopes(proxy: &Proxy, grant: Option<GrantId>) -> Option<Vec<String>> {
+    let (grant, tokens) = (grant?, proxy.tokens.clone());
+    // A task of its own: a transaction that is dropped half way costs a connection.
+    let read = proxy.tokens.spawn(async move { tokens.store.grant(&grant).await.ok()? });
+    Some(tokio::time::timeout(SCOPES_TIMEOUT, read).await.ok()?.ok()??.scopes)
+}
+
+/// Those of the scopes asked for that the real token has. Some clients take any other answer for an error.
+fn granted(held: &[String], asked: Option<&str>) -> String {
+    match asked {
+        Some(asked) => {
+            asked.split(' ').filter(|scope| scopes::covers(held, scope)).collect::<Vec<_>>().join(" ")
+        }
+        None => held.join(" "),
+    }
+}
