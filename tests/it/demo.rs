@@ -3,10 +3,11 @@
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::json;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
-use crate::harness::{PATIENCE, Reply, client};
+use crate::harness::{Kit, PATIENCE, Reply, Sandbox, Setup, client};
 
 /// The request that a printed curl line makes.
 fn request_of(line: &str) -> reqwest::RequestBuilder {
@@ -70,7 +71,14 @@ async fn the_printed_lines_work_and_nothing_is_left_behind() {
     assert!(page.expect(200).text().contains("Connected · Demo ATS"));
 
     let list = printed.iter().find(|line| line.ends_with("grants list")).unwrap();
-    let output = Command::new(program).args(list.split(' ').skip(1)).env_clear().output().await.unwrap();
+    let output = Command::new(program)
+        .args(list.split(' ').skip(1))
+        .env_clear()
+        .env("TMPDIR", temp.path())
+        .env("HOME", temp.path())
+        .output()
+        .await
+        .unwrap();
     for user in ["recruiter@example.com", "hiring-manager@example.com"] {
         assert!(String::from_utf8_lossy(&output.stdout).contains(user), "{output:?}");
     }
@@ -78,4 +86,99 @@ async fn the_printed_lines_work_and_nothing_is_left_behind() {
     kill_process(Pid::from_raw(demo.id().unwrap() as i32).unwrap(), Signal::INT).unwrap();
     assert!(demo.wait().await.unwrap().success());
     assert_eq!(std::fs::read_dir(temp.path()).unwrap().count(), 0);
+}
+
+fn readme_line(start: &str) -> String {
+    let readme = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/README.md")).unwrap();
+    readme.lines().find(|line| line.starts_with(start)).unwrap().into()
+}
+
+fn readme_call(proxy_url: &str) -> reqwest::RequestBuilder {
+    request_of(&readme_line("curl ").replace("localhost:7480", proxy_url))
+}
+
+#[tokio::test]
+async fn the_readmes_first_call_works_against_the_demo_and_with_the_readmes_settings() {
+    let kit = Kit::start(&[]).await;
+    assert!(
+        Reply::of(readme_call(kit.get("/proxy_url"))).await.expect(200).json()["data"]["Campaigns"][0]["Id"]
+            .is_string()
+    );
+
+    let (sandbox, scopes) = (Sandbox::start().await, readme_line("export INDEED_BROKER__"));
+    let (name, value) = scopes["export ".len()..].split_once('=').unwrap();
+    let broker = Setup::new(&sandbox).unset("apps.default.scopes").env(name, value).start().await;
+    let link = broker.admin_post("/v1/consent-links", json!({"picker": "none"})).await.expect(201).json();
+    sandbox.set_redirect_url(link["redirect_url"].as_str().unwrap()).await;
+    sandbox.post("/consent", json!({"link": link["url"], "user": "recruiter@example.com"})).await;
+    Reply::of(readme_call(&format!("http://{}", broker.proxy))).await.expect(200);
+}
+
+#[tokio::test]
+async fn the_kit_gives_all_that_a_test_needs_to_connect_a_customer_and_call() {
+    let back = "http://localhost:1/back";
+    let kit =
+        Kit::start(&["--rotation", "revoke_on_reuse", "--set", &format!("consent.return_urls={back}")]).await;
+    let (http, employer) = (client().build().unwrap(), kit.get("/sandbox/users/1/employers/1/id"));
+    let url = |base: &str, path: &str| format!("{}{path}", kit.get(base));
+    let call = async || {
+        Reply::of(http.get(url("/proxy_url", "/ads/v1/campaigns")).header("broker-employer", employer)).await
+    };
+    call().await.expect_error(424, "not_connected");
+
+    let make = http.post(url("/admin_url", "/v1/consent-links")).bearer_auth(kit.get("/admin_token"));
+    let link = Reply::of(make.json(&json!({"return_to": back}))).await.expect(201).json();
+    let consent =
+        json!({"link": link["url"], "user": kit.get("/sandbox/users/1/email"), "employer": employer});
+    let ended =
+        Reply::of(http.post(url("/sandbox/control_url", "/consent")).json(&consent)).await.expect(200);
+    assert!(ended.text().contains(back), "{}", ended.text());
+    call().await.expect_employer(employer);
+    assert_eq!(
+        Reply::of(http.get(url("/sandbox/control_url", "/switches"))).await.json()["rotation"],
+        "revoke_on_reuse"
+    );
+    assert_eq!(kit.get("/env/HTTPS_PROXY"), kit.get("/proxy_url"));
+    Reply::of(http.get(url("/metrics_url", "/readyz"))).await.expect(200);
+
+    for (setting, words) in
+        [("listen.proxi=x", "listen.proxy"), ("state_dir.x=1", "no such setting"), ("x", "KEY=VALUE")]
+    {
+        let output = kit.command(&["demo", "--json", "--set", setting]).output().await.unwrap();
+        assert!(
+            output.status.code() == Some(2) && String::from_utf8_lossy(&output.stderr).contains(words),
+            "{output:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn commands_reach_a_running_demo_unless_they_have_settings_of_their_own() {
+    let mut kit = Kit::start(&[]).await;
+    let reaches = async |command: &mut Command| {
+        let output = command.output().await.unwrap();
+        let said = String::from_utf8_lossy(&output.stderr).contains("Using the demo");
+        assert_eq!(said, output.status.success(), "{output:?}");
+        said
+    };
+    let employer = kit.get("/employers/0/id");
+    for args in [
+        &["employers"][..],
+        &["token", "--employer", employer],
+        &["connect", "--no-wait"],
+        &["doctor"],
+        &["env"],
+    ] {
+        assert!(reaches(&mut kit.command(args)).await, "{args:?}");
+    }
+    assert!(!reaches(kit.command(&["employers"]).env("INDEED_CLIENT_ID", "my-own")).await);
+
+    let folder = std::path::Path::new(kit.get("/config")).parent().unwrap().to_owned();
+    let set_mode =
+        |mode| std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap();
+    set_mode(0o777);
+    assert!(!reaches(&mut kit.command(&["employers"])).await, "others could have written its settings");
+    set_mode(0o700);
+    kit.process.kill().await.unwrap();
+    assert!(!reaches(&mut kit.command(&["employers"])).await, "a killed demo leaves its folder");
 }

@@ -5,6 +5,7 @@
 mod harness;
 
 mod admin;
+mod clients;
 mod commands;
 mod consent;
 mod demo;

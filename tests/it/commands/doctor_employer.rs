@@ -54,3 +54,26 @@ async fn it_knows_the_employers_of_a_client_credentials_app() {
     Findings::of(&setup, &["--employer", &employer.id], 0).await.expect("ok", "employer", &[&employer.name]);
     Findings::of(&setup, &["--employer", "stranger"], 1).await.expect("fail", "employer", &["stranger"]);
 }
+
+#[tokio::test]
+async fn it_names_the_scope_that_a_call_lacks_and_how_to_get_it() {
+    const CAMPAIGNS: &str = "employer.advertising.campaign.read";
+    let world = World::start(0).await;
+    let (user, defaults) = (world.sandbox.add_user(1).await, ["email", "offline_access", "employer_access"]);
+    world.broker.import(&world.sandbox.mint_with(json!({"user": user.sub, "scopes": defaults})).await).await;
+    let ask = ["--employer", &user.employers[0].id];
+    assert!(world.broker.call(ask[1]).await.expect(403).text().contains("INSUFFICIENT_SCOPE"));
+
+    let setup = world.setup.clone().set("apps.default.scopes", defaults);
+    Findings::of(&setup, &ask, 0).await.expect(
+        "note",
+        "scopes",
+        &["INSUFFICIENT_SCOPE", CAMPAIGNS, "apps.default.scopes"],
+    );
+    let setup = setup.set("apps.default.scopes", [&defaults[..], &[CAMPAIGNS]].concat());
+    Findings::of(&setup, &ask, 0).await.expect(
+        "warn",
+        "scopes",
+        &["INSUFFICIENT_SCOPE", CAMPAIGNS, "indeed-broker connect"],
+    );
+}

@@ -7,7 +7,8 @@ const OPENING: &str = "# Commands
 <!-- Generated from the program's help. To renew it: UPDATE_DOCS=1 cargo test --test it commands::reference -->
 
 Commands that talk to the running broker find it, and its admin token, through the same [settings](settings.md) that
-it was started with. Results go to standard output, and all else to standard error. The exit code is 0 for success,
+it was started with. With no settings and no broker of your own running, they talk to a running `demo`.
+Results go to standard output, and all else to standard error. The exit code is 0 for success,
 1 for a failure, and 2 for bad usage or settings.
 ";
 

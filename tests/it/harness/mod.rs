@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "which helpers are used depends on the build profile")]
 
 pub mod broker;
+pub mod kit;
 pub mod postgres;
 pub mod sandbox;
 pub mod setup;
@@ -10,6 +11,7 @@ pub mod setup;
 use std::time::{Duration, Instant};
 
 pub use broker::{Broker, Reply};
+pub use kit::Kit;
 pub use postgres::Postgres;
 pub use sandbox::Sandbox;
 pub use setup::Setup;

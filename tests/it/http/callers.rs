@@ -84,7 +84,7 @@ async fn no_spelling_of_a_path_reaches_oauth() {
     for version in BOTH {
         rig.caller = version;
         for start in [
-            "/oauth",
+            "/oauth/",
             "/OAUTH",
             "//oauth",
             "/%6fauth",

@@ -1,7 +1,8 @@
 //! The proxy between a caller and an upstream that the tests script, in both HTTP versions on both sides.
 
-mod rig;
+pub mod rig;
 
+mod bad_tokens;
 mod callers;
 mod clients;
 mod connections;

@@ -47,7 +47,7 @@ async fn a_second_401_goes_to_the_caller() {
     each_pair(
         |setup| setup.set("tokens.replace_interval", "1h"),
         async |rig| {
-            let pending = rig.post("/graphql", full(r#"{"query":"mutation { a }"}"#)).await;
+            let pending = rig.post("/ads/v1/campaigns", full(r#"{"name":"a"}"#)).await;
             let first = rig.upstream.answer(reply(401, "first")).await;
             let second =
                 rig.upstream.answer(reply_with(401, &[("www-authenticate", "Bearer")], full("second"))).await;
