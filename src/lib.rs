@@ -11,6 +11,7 @@ mod indeed;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod model;
 mod proxy;
 #[cfg(feature = "sandbox")]
 mod sandbox;

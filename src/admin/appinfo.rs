@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 
 use super::views::EmployerRow;
-use crate::base::{Employer, Moment};
+use crate::base::Moment;
 use crate::config::App;
-use crate::store::Source;
+use crate::model::{Employer, TokenSource};
 use crate::tokens::{KeyRef, Tokens};
 use crate::web::{Code, Problem};
 
@@ -34,7 +34,7 @@ impl AppInfo {
     /// The app's employers, in the order of their ids.
     pub async fn rows(&self, app: &App) -> Result<Vec<EmployerRow>, Problem> {
         let employers = self.employers(app).await?;
-        let mut denials = self.tokens.store.denials(&Source::App(app.name.clone())).await?;
+        let mut denials = self.tokens.store.denials(&TokenSource::App(app.name.clone())).await?;
         let now = Moment::now().unix_ms();
         let row = |employer: &Employer| {
             let denial = denials.remove(&employer.id);
@@ -47,7 +47,7 @@ impl AppInfo {
                 email: None,
                 state: None,
                 enabled: true,
-                serving: denial.as_ref().is_none_or(|denial| denial.retry_at <= now),
+                serving: denial.as_ref().is_none_or(|denial| !denial.blocks_calls(now)),
                 denial: denial.map(Into::into),
             }
         };

@@ -11,10 +11,8 @@ use super::appinfo::AppInfo;
 use super::extract::Query;
 use super::views::{EmployerRow, Page};
 use super::{Admin, paging};
-use crate::base::{EmployerId, GrantId, UserId};
 use crate::config::Flow;
-use crate::store::GrantState;
-use crate::store::insight::RosterFilter;
+use crate::model::{EmployerFilter, EmployerId, GrantId, GrantState, UserId};
 use crate::web::Problem;
 
 #[derive(Deserialize, IntoParams)]
@@ -80,7 +78,7 @@ pub async fn list(
 ) -> Result<Json<Page<EmployerRow>>, Problem> {
     let Listing { app, state, employer, user, reference, after, limit } = listing;
     let limit = paging::limit(limit)?;
-    let mut filter = RosterFilter { app, state, employer, user, reference, ..Default::default() };
+    let mut filter = EmployerFilter { app, state, employer, user, reference, ..Default::default() };
     let mut after_app = None;
     match after.map(|text| Cursor::parse(&text).ok_or_else(paging::bad_cursor)).transpose()? {
         Some(Cursor::Grant(employer, grant)) => filter.after = Some((employer, grant)),
@@ -89,7 +87,7 @@ pub async fn list(
     }
     let mut rows: Vec<EmployerRow> = Vec::new();
     if after_app.is_none() {
-        rows.extend(admin.tokens.store.roster(&filter, limit + 1).await?.into_iter().map(Into::into));
+        rows.extend(admin.tokens.store.employer_list(&filter, limit + 1).await?.into_iter().map(Into::into));
     }
 
     let only_grants = filter.state.is_some() || filter.user.is_some() || filter.reference.is_some();

@@ -5,7 +5,7 @@ use http::request::Parts;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
-use crate::base::GrantId;
+use crate::model::GrantId;
 use crate::web::{Code, Problem};
 
 const MOST_BYTES: usize = 1 << 20;

@@ -12,10 +12,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::{Body, GrantPath, Query, no_such_grant};
 use super::views::{DeletedView, GrantView, ImportView, Page};
 use super::{Admin, paging};
-use crate::base::{EmployerId, GrantId, Secret, UserId, text};
+use crate::base::{Secret, text};
 use crate::config::{App, Flow};
-use crate::store::insight::{Choice, Chosen};
-use crate::store::{Grant, GrantFilter, GrantState};
+use crate::model::{
+    EmployerId, EmployerSelection, Grant, GrantFilter, GrantId, GrantState, SelectionOutcome, UserId,
+};
 use crate::tokens::{Failure, ImportError, SelectError};
 use crate::web::{Code, Problem};
 
@@ -158,12 +159,12 @@ pub async fn change(
     GrantPath(id): GrantPath,
     Body(change): Body<Change>,
 ) -> Result<Json<GrantView>, Problem> {
-    let choice = Choice {
+    let choice = EmployerSelection {
         enable: change.enable.unwrap_or_default(),
         disable: change.disable.unwrap_or_default(),
         all_employers: change.all_employers,
     };
-    Ok(Json(admin.choose_employers(&id, &choice).await?.into()))
+    Ok(Json(admin.select_employers(&id, &choice).await?.into()))
 }
 
 /// Refresh a grant now
@@ -220,7 +221,11 @@ impl Admin {
         Ok(())
     }
 
-    pub(super) async fn choose_employers(&self, id: &GrantId, choice: &Choice) -> Result<Grant, Problem> {
+    pub(super) async fn select_employers(
+        &self,
+        id: &GrantId,
+        choice: &EmployerSelection,
+    ) -> Result<Grant, Problem> {
         let refuse =
             |why: String| Err(Problem::new(Code::InvalidRequest, format!("{why} Nothing was changed.")));
         let disabled: HashSet<&EmployerId> = choice.disable.iter().collect();
@@ -230,13 +235,13 @@ impl Admin {
         if choice.all_employers == Some(true) && !disabled.is_empty() {
             return refuse("all_employers enables every employer, so it cannot go with disable.".into());
         }
-        match self.tokens.store.choose_employers(id, choice).await? {
-            Chosen::Saved(grant) => {
+        match self.tokens.store.select_employers(id, choice).await? {
+            SelectionOutcome::Saved(grant) => {
                 self.tokens.catch_up().await;
                 Ok(*grant)
             }
-            Chosen::NoSuchGrant => Err(no_such_grant()),
-            Chosen::Unlisted(employer) => refuse(format!(
+            SelectionOutcome::NoSuchGrant => Err(no_such_grant()),
+            SelectionOutcome::Unlisted(employer) => refuse(format!(
                 "Indeed does not list employer {employer} for this grant's user. If it is new, refresh the grant first."
             )),
         }

@@ -14,9 +14,9 @@ use utoipa::ToSchema;
 use super::Admin;
 use super::extract::Body;
 use super::views::{EmployerView, GrantView};
-use crate::base::{Employer, rfc3339};
+use crate::base::rfc3339;
 use crate::consent::{LinkRequest, NewLink};
-use crate::store::consent::{Link, LinkState, Outcome, Picker};
+use crate::model::{Employer, Link, LinkOutcome, LinkState, Picker};
 use crate::web::{Code, Problem};
 
 #[derive(utoipa::OpenApi)]
@@ -140,7 +140,7 @@ async fn show(
     }))
 }
 
-fn identity(outcome: &Outcome) -> IdentityView {
+fn identity(outcome: &LinkOutcome) -> IdentityView {
     let view =
         |employer: &Employer| EmployerView { id: employer.id.to_string(), name: employer.name.clone() };
     let chosen: HashSet<_> = outcome.chosen.iter().collect();
@@ -153,7 +153,7 @@ fn identity(outcome: &Outcome) -> IdentityView {
     }
 }
 
-fn note(outcome: &Outcome, grant: Option<&GrantView>) -> Option<&'static str> {
+fn note(outcome: &LinkOutcome, grant: Option<&GrantView>) -> Option<&'static str> {
     match (&outcome.grant, grant) {
         (None, _) => Some("No grant was kept, since the consent did not include offline_access."),
         (_, None) => Some("The grant has since been deleted."),

@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
 use super::{dashboard, employers, events, grants, links, process, tokens};
-use crate::store::consent::{LinkState, Picker};
-use crate::store::{Cause, EventKind, GrantState};
+use crate::model::{Cause, EventKind, GrantState, LinkState, Picker};
 use crate::web::Code;
 
 /// What any route can answer.

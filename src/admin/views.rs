@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::base::rfc3339;
-use crate::store::insight::{Denial, Event, Membership};
-use crate::store::{Cause, EventKind, Grant, GrantState};
+use crate::model::{Cause, Denial, EmployerEntry, Event, EventKind, Grant, GrantState};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Page<T> {
@@ -143,8 +142,8 @@ pub struct EmployerRow {
     pub denial: Option<DenialView>,
 }
 
-impl From<Membership> for EmployerRow {
-    fn from(row: Membership) -> Self {
+impl From<EmployerEntry> for EmployerRow {
+    fn from(row: EmployerEntry) -> Self {
         Self {
             id: row.employer.id.to_string(),
             name: row.employer.name,

@@ -3,7 +3,6 @@
 mod clock;
 pub mod coding;
 pub mod files;
-mod ids;
 mod secret;
 pub mod text;
 pub mod tls;
@@ -11,7 +10,6 @@ pub mod tls;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use clock::{Moment, follow_test_clock, millis, rfc3339, wall_offset_ms};
-pub use ids::{Employer, EmployerId, GrantId, UserId};
 pub use secret::{Secret, fingerprint, random_bytes, random_text};
 
 /// What the broker calls itself to Indeed. Its CDN refuses some libraries' default names.

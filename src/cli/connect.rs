@@ -14,7 +14,7 @@ use crate::admin::links::LinkView;
 use crate::base::text::printable;
 use crate::config::Settings;
 use crate::consent::{LinkRequest, NewLink};
-use crate::store::consent::{LinkState, Picker};
+use crate::model::{LinkState, Picker};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the broker may be away, as for a restart, before the wait ends.

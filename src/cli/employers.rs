@@ -5,7 +5,7 @@ use super::grants::Filter;
 use super::table::{print_json, print_table};
 use crate::admin::views::EmployerRow;
 use crate::config::Settings;
-use crate::store::GrantState;
+use crate::model::GrantState;
 
 /// List the employers, and the grant or app that serves each
 #[derive(clap::Args)]

@@ -12,9 +12,8 @@ use super::import;
 use super::table::{counted, print_fields, print_json, print_table};
 use crate::admin::views::{DeletedView, EmployerView, EventView, GrantView};
 use crate::base::text::printable;
-use crate::base::{EmployerId, GrantId, UserId};
 use crate::config::Settings;
-use crate::store::GrantState;
+use crate::model::{EmployerId, GrantId, GrantState, UserId};
 
 /// See and change the grants of the running broker
 #[derive(clap::Args)]

@@ -7,10 +7,11 @@ use indicatif::ProgressBar;
 
 use super::backup::open_existing;
 use crate::config::{self, Settings};
-use crate::store::{self, Rekeying, Store};
+use crate::store::rekey::RekeyProgress;
+use crate::store::{self, Store};
 
 /// Replicas read the store's changes every second.
-const ROLL_CALL: Duration = Duration::from_secs(4);
+const REPORT_WAIT: Duration = Duration::from_secs(4);
 
 /// Make and rotate the keys that encrypt the store
 #[derive(clap::Args)]
@@ -54,8 +55,8 @@ async fn rotate(store: &Store) -> anyhow::Result<()> {
         return Ok(());
     }
     say!("Asking the replicas which key they encrypt with.");
-    let asked_at = store.call_roll().await?;
-    tokio::time::sleep(ROLL_CALL).await;
+    let asked_at = store.request_key_reports().await?;
+    tokio::time::sleep(REPORT_WAIT).await;
     // A replica that lacks the new key could not read what we write.
     refuse_stragglers(store, asked_at, first).await?;
 
@@ -89,7 +90,7 @@ async fn refuse_stragglers(store: &Store, asked_at: i64, first: &str) -> anyhow:
 }
 
 async fn rekey(store: &Store, total: u64) -> anyhow::Result<()> {
-    let (bar, mut run, mut failures) = (ProgressBar::new(total), Rekeying::default(), 0);
+    let (bar, mut run, mut failures) = (ProgressBar::new(total), RekeyProgress::default(), 0);
     loop {
         match store.rekey_some(&mut run).await {
             Ok(None) => break,

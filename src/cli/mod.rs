@@ -153,7 +153,7 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
 
 #[cfg(test)]
 mod tests {
-    use crate::store::{Cause, GrantState};
+    use crate::model::{Cause, GrantState};
     use crate::web::Code;
 
     #[test]

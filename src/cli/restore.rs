@@ -10,7 +10,8 @@ use indicatif::ProgressIterator;
 use super::Usage;
 use crate::base::rfc3339;
 use crate::config::{Settings, StoreUrl};
-use crate::store::{Restored, Store};
+use crate::model::RestoreOutcome;
+use crate::store::Store;
 
 /// Put a backup's grants into the store. A newer grant is never overwritten. Safe to run again
 #[derive(clap::Args)]
@@ -46,13 +47,17 @@ pub async fn run(args: Args, settings: &Settings) -> anyhow::Result<()> {
     }
     store.close().await;
 
-    let count = |wanted: Restored| outcomes.iter().filter(|outcome| **outcome == wanted).count();
+    let count = |wanted: RestoreOutcome| outcomes.iter().filter(|outcome| **outcome == wanted).count();
     say!("The backup of {} has {} grants.", rfc3339(backup.taken_at), outcomes.len());
-    say!("  {} added\n  {} replaced older ones", count(Restored::Added), count(Restored::Updated));
-    say!("  {} left alone, because the store's are as new or newer", count(Restored::Kept));
+    say!(
+        "  {} added\n  {} replaced older ones",
+        count(RestoreOutcome::Added),
+        count(RestoreOutcome::Updated)
+    );
+    say!("  {} left alone, because the store's are as new or newer", count(RestoreOutcome::Kept));
     say!(
         "  {} left out, because they were deleted here (--deleted brings them back)",
-        count(Restored::Deleted)
+        count(RestoreOutcome::Deleted)
     );
     let apps: BTreeSet<&str> = backup.grants.iter().map(|grant| grant.app.as_str()).collect();
     for app in apps.into_iter().filter(|app| settings.apps.find(Some(app)).is_none()) {

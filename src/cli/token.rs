@@ -7,8 +7,8 @@ use super::client::AdminClient;
 use super::table::print_json;
 use crate::admin::views::TokenView;
 use crate::base::text::printable;
-use crate::base::{EmployerId, UserId};
 use crate::config::Settings;
+use crate::model::{EmployerId, UserId};
 
 /// Print an access token, for a tool that cannot go through the proxy
 #[derive(clap::Args)]

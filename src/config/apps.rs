@@ -1,5 +1,6 @@
 //! `[apps.NAME]`: Indeed client credentials with a flow and scopes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::live::{self, LiveSecret};
@@ -90,6 +91,25 @@ impl App {
     pub fn credentials_mark(&self) -> i64 {
         let secret = self.client_secret.as_ref().map(|secret| secret.get());
         fingerprint([self.client_id.as_str(), secret.as_deref().map_or("", |secret| secret.expose())])
+    }
+}
+
+/// By an app's name, a fingerprint of every setting that would make a stored access token the wrong one.
+#[derive(Clone, Debug)]
+pub struct Audiences(BTreeMap<String, i64>);
+
+impl Audiences {
+    pub(super) fn new(apps: &Apps, api_url: &str) -> Self {
+        let audience = |app: &App| {
+            let scopes =
+                app.scopes.iter().map(String::as_str).filter(|_| app.flow == Flow::ClientCredentials);
+            (app.name.clone(), fingerprint([app.client_id.as_str(), api_url].into_iter().chain(scopes)))
+        };
+        Self(apps.iter().map(audience).collect())
+    }
+
+    pub fn of(&self, app: &str) -> i64 {
+        self.0.get(app).copied().unwrap_or_default()
     }
 }
 

@@ -9,7 +9,7 @@ use http::Method;
 use super::live::{self, LiveSecret};
 use super::reader::{Parsed, Section};
 use super::{AppIndex, Apps, Error, Result, values};
-use crate::base::EmployerId;
+use crate::model::EmployerId;
 
 /// A list that is left out allows everything. An empty list allows nothing.
 #[derive(Debug)]

@@ -19,7 +19,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use apps::{App, AppIndex, Apps, ClientAuth, Flow};
+pub use apps::{App, AppIndex, Apps, Audiences, ClientAuth, Flow};
 pub use callers::{Caller, RateLimit};
 pub use consent::Consent;
 pub use egress::Egress;
@@ -49,6 +49,7 @@ pub struct Settings {
     pub indeed: Indeed,
     pub egress: Option<Egress>,
     pub apps: Apps,
+    pub audiences: Audiences,
     pub callers: Vec<Caller>,
     pub rate_limits: Vec<RateLimit>,
     pub consent: Consent,
@@ -81,11 +82,13 @@ impl Settings {
         let state_dir = root.path("state_dir")?.unwrap_or_else(default_state_dir);
         let apps = Apps::new(root.named("apps", App::read)?);
         let listen = Listen::read(root)?;
+        let indeed = root.section("indeed", Indeed::read)?;
         Ok(Self {
             workers: root.count("workers", 1, 1..=256)?,
             forward_proxy: root
                 .section("forward_proxy", |section| ForwardProxy::read(section, &state_dir))?,
-            indeed: root.section("indeed", Indeed::read)?,
+            audiences: Audiences::new(&apps, indeed.api_url.as_str()),
+            indeed,
             egress: Egress::read(env, listen.proxy.address)?,
             callers: root.named("callers", |name, section| Caller::read(name, section, &apps))?,
             rate_limits: root.named("rate_limits", |name, section| RateLimit::read(name, section, &apps))?,

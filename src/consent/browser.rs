@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue};
 
 use super::site::Site;
 use crate::base::{Secret, random_text};
-use crate::store::consent::{Digest, FLOW_LIFETIME};
+use crate::model::{Digest, FLOW_LIFETIME};
 
 pub struct Browser(Secret);
 

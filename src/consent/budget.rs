@@ -11,7 +11,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::Trouble;
-use crate::store::consent::Digest;
+use crate::model::Digest;
 
 const REMEMBERED: u64 = 10_000;
 const PER_LINK: Quota = Quota::per_second(NonZeroU32::MIN).allow_burst(NonZeroU32::new(30).unwrap());

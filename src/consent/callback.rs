@@ -10,10 +10,10 @@ use serde::Deserialize;
 use super::browser::Browser;
 use super::site::Site;
 use super::{Consent, Stop, Trouble, pages};
+use crate::base::Secret;
 use crate::base::text::printable;
-use crate::base::{EmployerId, Secret};
 use crate::indeed::IdentityError;
-use crate::store::consent::{Digest, Flow, Picker, Saved, Stage};
+use crate::model::{ConsentFlow, ConsentSaved, Digest, EmployerId, FlowStage, Picker};
 use crate::tokens::consent::{Code, RedeemError};
 
 /// After this, the browser waits on the clean page, before an ingress gives up on the request.
@@ -54,7 +54,7 @@ impl Consent {
             .map_err(|_| Trouble::UnknownSignIn)?;
         let (flow, _) = self.own_flow(site, &Digest::of(answer.state.expose()), headers).await?;
         let finish_url = site.finish_url(&flow.id);
-        if flow.stage == Stage::Started && !flow.link.is_open {
+        if flow.stage == FlowStage::Started && !flow.link.is_open {
             return Err(Trouble::closed(&flow.link).into());
         }
         if self.tokens.is_finishing() {
@@ -74,7 +74,7 @@ impl Consent {
         site: &Site,
         id: &Digest,
         headers: &HeaderMap,
-    ) -> Result<(Flow, Browser), Stop> {
+    ) -> Result<(ConsentFlow, Browser), Stop> {
         let browser = Browser::find(site, id, headers).ok_or(Trouble::UnknownSignIn)?;
         self.budgets.admit_step(id)?;
         let flow = self.tokens.store.flow(id, &browser.digest()).await?.ok_or(Trouble::UnknownSignIn)?;
@@ -83,7 +83,7 @@ impl Consent {
     }
 
     /// Runs in a task of its own, from the claim on, so that a closed tab leaves nothing half done.
-    async fn conclude(&self, site: &Site, flow: &Flow, answer: Answer) -> Result<(), Stop> {
+    async fn conclude(&self, site: &Site, flow: &ConsentFlow, answer: Answer) -> Result<(), Stop> {
         let store = &self.tokens.store;
         if !store.claim_flow(flow).await? {
             return Err(Trouble::Replayed.then("See where it stands", site.finish_url(&flow.id)));
@@ -99,7 +99,7 @@ impl Consent {
         Err(trouble.with_retry(site, flow))
     }
 
-    async fn act_on(&self, site: &Site, flow: &Flow, answer: Answer) -> Result<(), Failed> {
+    async fn act_on(&self, site: &Site, flow: &ConsentFlow, answer: Answer) -> Result<(), Failed> {
         let terms = &flow.link.terms;
         // RFC 9207: an error, too, counts only if it comes from the server that we sent the browser to.
         if answer.iss.as_ref().is_some_and(|issuer| !self.tokens.indeed.is_issuer(issuer)) {
@@ -115,9 +115,9 @@ impl Consent {
         let app =
             self.app_of(terms).map_err(|trouble| Failed::new(trouble, "the link's app is not set up"))?;
         match self.tokens.redeem(app, flow, &site.redirect_url(), code).await? {
-            Saved::Completed => self.note_completed(flow),
-            Saved::Choosing => {}
-            Saved::Refused => {
+            ConsentSaved::Completed => self.note_completed(flow),
+            ConsentSaved::Choosing => {}
+            ConsentSaved::Refused => {
                 return Err(Failed::new(
                     Trouble::Taken,
                     "another sign-in had already taken or declined the link",
@@ -127,7 +127,7 @@ impl Consent {
         Ok(())
     }
 
-    pub(super) fn note_completed(&self, flow: &Flow) {
+    pub(super) fn note_completed(&self, flow: &ConsentFlow) {
         let terms = &flow.link.terms;
         tracing::info!(app = terms.app, reference = terms.reference, "a consent completed");
         self.metrics.completed.inc();

@@ -12,8 +12,7 @@ use super::links::{RETURN_PARAMETERS, allowed_return};
 use super::pages::{self, Choice};
 use super::site::Site;
 use super::{Consent, Stop, Trouble};
-use crate::base::EmployerId;
-use crate::store::consent::{Digest, Flow, LinkState, Outcome, Stage};
+use crate::model::{ConsentFlow, Digest, EmployerId, FlowStage, LinkOutcome, LinkState};
 
 /// Room for over 20,000 of Indeed's employer ids.
 const LARGEST_FORM: usize = 1 << 20;
@@ -24,16 +23,16 @@ impl Consent {
         let (flow, browser) = self.own_flow(site, id, headers).await?;
         let link = &flow.link;
         match (flow.stage, link.state, &link.outcome) {
-            (Stage::Redeeming, ..) => Ok(pages::waiting(self.frame())),
-            (Stage::SignedIn, LinkState::Completed, Some(outcome)) => {
+            (FlowStage::Redeeming, ..) => Ok(pages::waiting(self.frame())),
+            (FlowStage::SignedIn, LinkState::Completed, Some(outcome)) => {
                 let back = self.way_back(&flow, Some(outcome));
                 Ok(pages::done(self.frame(), &link.terms, outcome, &self.choices(outcome).await?, back))
             }
-            (Stage::SignedIn, _, Some(outcome)) if link.is_open => {
+            (FlowStage::SignedIn, _, Some(outcome)) if link.is_open => {
                 let choices = self.choices(outcome).await?;
                 Ok(self.picker(outcome, &choices, &browser, None))
             }
-            (Stage::Declined, LinkState::Denied, _) => Err(match self.way_back(&flow, None) {
+            (FlowStage::Declined, LinkState::Denied, _) => Err(match self.way_back(&flow, None) {
                 Some(url) => Trouble::Declined.then("Go back", url),
                 None => Trouble::Declined.into(),
             }),
@@ -61,7 +60,7 @@ impl Consent {
         if !values("token").next().is_some_and(|token| browser.form_token().matches(token.as_bytes())) {
             return Err(Trouble::ForeignForm.into());
         }
-        let choosing = flow.stage == Stage::SignedIn && flow.link.is_open;
+        let choosing = flow.stage == FlowStage::SignedIn && flow.link.is_open;
         let Some(outcome) = flow.link.outcome.as_ref().filter(|_| choosing) else {
             // A second press of the button, for example. The page says where things stand.
             return Ok(pages::redirect(&site.finish_url(id)));
@@ -87,7 +86,7 @@ impl Consent {
 
     fn picker(
         &self,
-        outcome: &Outcome,
+        outcome: &LinkOutcome,
         choices: &[Choice<'_>],
         browser: &Browser,
         mistake: Option<&str>,
@@ -97,7 +96,7 @@ impl Consent {
     }
 
     /// The user's employers by name, each marked if it is served or, with no grant, was chosen.
-    async fn choices<'a>(&self, outcome: &'a Outcome) -> Result<Vec<Choice<'a>>, Stop> {
+    async fn choices<'a>(&self, outcome: &'a LinkOutcome) -> Result<Vec<Choice<'a>>, Stop> {
         let connected: HashSet<EmployerId> = match &outcome.grant {
             Some(id) => {
                 let grant = self.tokens.store.grant(id).await?.ok_or(Trouble::Removed)?;
@@ -112,7 +111,7 @@ impl Consent {
     }
 
     /// `return_to` with the result's parameters, if the settings still allow it.
-    fn way_back(&self, flow: &Flow, outcome: Option<&Outcome>) -> Option<String> {
+    fn way_back(&self, flow: &ConsentFlow, outcome: Option<&LinkOutcome>) -> Option<String> {
         let return_to = flow.link.terms.return_to.as_ref()?;
         let mut url = allowed_return(return_to, &self.tokens.settings.consent.return_urls).ok()?;
         let values = [flow.secrets.link_id.expose(), flow.link.state.as_str()];

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::Consent;
 use crate::base::{random_bytes, rfc3339, text};
 use crate::config::{App, Flow};
-use crate::store::consent::{Digest, Link, Picker, Terms};
+use crate::model::{Digest, Link, LinkTerms, Picker};
 use crate::tokens::SelectError;
 use crate::web::{Code, Problem};
 
@@ -93,7 +93,7 @@ pub fn key_of(id: &str) -> Option<Digest> {
     (id.len() == 48 && id.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| Digest::of(id))
 }
 
-fn terms(app: &App, request: LinkRequest, return_urls: &[Url]) -> Result<Terms, String> {
+fn terms(app: &App, request: LinkRequest, return_urls: &[Url]) -> Result<LinkTerms, String> {
     if app.flow != Flow::AuthorizationCode {
         return Err(format!("App {} uses client credentials, and so needs no consent.", app.name));
     }
@@ -116,7 +116,7 @@ fn terms(app: &App, request: LinkRequest, return_urls: &[Url]) -> Result<Terms, 
         return Err(format!("reference must be one line of 1 to {LONGEST_REFERENCE} characters."));
     }
     let return_to = request.return_to.map(|text| allowed_return(&text, return_urls)).transpose();
-    let terms = Terms {
+    let terms = LinkTerms {
         app: app.name.clone(),
         picker: request.picker.unwrap_or(Picker::Indeed),
         scopes,

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::config::Settings;
-use crate::store::consent::Digest;
+use crate::model::Digest;
 
 #[derive(Clone)]
 pub struct Site {

@@ -12,7 +12,7 @@ use super::site::Site;
 use super::{Consent, Stop, Trouble, links, pages};
 use crate::base::{Secret, random_text};
 use crate::config::{self, App};
-use crate::store::consent::{Digest, FlowSecrets, Picker, Terms};
+use crate::model::{Digest, FlowSecrets, LinkTerms, Picker};
 
 impl Consent {
     pub(super) async fn start(&self, site: &Site, id: &str) -> Result<Response, Stop> {
@@ -40,7 +40,7 @@ impl Consent {
     }
 
     /// The settings may have changed since the link was made, or differ on this replica.
-    pub(super) fn app_of(&self, terms: &Terms) -> Result<&App, Trouble> {
+    pub(super) fn app_of(&self, terms: &LinkTerms) -> Result<&App, Trouble> {
         let app = self.tokens.settings.apps.find(Some(&terms.app));
         app.filter(|app| app.flow == config::Flow::AuthorizationCode).ok_or_else(|| {
             tracing::warn!(app = terms.app, "a consent link is for an app that the settings no longer have");
@@ -52,7 +52,7 @@ impl Consent {
         &self,
         site: &Site,
         app: &App,
-        terms: &Terms,
+        terms: &LinkTerms,
         state: &str,
         secrets: &FlowSecrets,
     ) -> Url {

@@ -3,8 +3,8 @@
 use http::StatusCode;
 
 use super::site::Site;
+use crate::model::{ConsentFlow, Link, LinkState};
 use crate::store;
-use crate::store::consent::{Flow, Link, LinkState};
 
 pub enum Trouble {
     NoSuchPage,
@@ -50,7 +50,7 @@ impl Trouble {
         Stop { trouble: self, action: Some((label, url)) }
     }
 
-    pub fn with_retry(self, site: &Site, flow: &Flow) -> Stop {
+    pub fn with_retry(self, site: &Site, flow: &ConsentFlow) -> Stop {
         match self {
             Self::Taken | Self::UnknownLink => self.into(),
             _ => self.then("Try again", site.link_url(flow.secrets.link_id.expose())),

@@ -11,8 +11,9 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::reply::{self, Refusal, RefusalKind, Reply};
 use super::{Indeed, describe, endpoint, read_body};
-use crate::base::{EmployerId, Secret};
+use crate::base::Secret;
 use crate::config::{App, ClientAuth};
+use crate::model::EmployerId;
 
 /// An app's credentials at one moment, so that two calls that are compared use the same ones.
 pub struct Credentials<'a> {
@@ -88,7 +89,7 @@ impl Indeed {
             .body(reqwest::Body::wrap(body));
         match request.send().await {
             Err(error) => {
-                let kind = RefusalKind::Passing { unanswered: sent.load(Ordering::Acquire) };
+                let kind = RefusalKind::Transient { unanswered: sent.load(Ordering::Acquire) };
                 Reply {
                     refresh_token: None,
                     outcome: Err(Refusal { kind, message: describe(&error), convid: None }),

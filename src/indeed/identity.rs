@@ -4,7 +4,8 @@ use http::header::ACCEPT;
 use serde_json::Value;
 
 use super::{Indeed, describe, endpoint, read_body};
-use crate::base::{Employer, EmployerId, Secret, UserId};
+use crate::base::Secret;
+use crate::model::{Employer, EmployerId, UserId};
 
 #[derive(Clone, Debug)]
 pub struct Identity {

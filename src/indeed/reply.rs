@@ -40,7 +40,7 @@ pub struct Refusal {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RefusalKind {
     /// Says nothing about the grant. `unanswered` if Indeed may have acted on the request all the same.
-    Passing {
+    Transient {
         unanswered: bool,
     },
     Throttled(Option<Duration>),
@@ -115,18 +115,18 @@ fn outcome(received: &Received<'_>, fields: Option<&Map<String, Value>>) -> Resu
             .cut_short
             .as_ref()
             .map_or("with a body that is not JSON".into(), |why| format!("but {why}"));
-        return Err(refuse(RefusalKind::Passing { unanswered }, &why));
+        return Err(refuse(RefusalKind::Transient { unanswered }, &why));
     };
     let judged = status.is_success() || (status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT);
     match error {
-        _ if !judged => Err(refuse(RefusalKind::Passing { unanswered }, &said)),
+        _ if !judged => Err(refuse(RefusalKind::Transient { unanswered }, &said)),
         Some("server_error" | "temporarily_unavailable") => {
-            Err(refuse(RefusalKind::Passing { unanswered: false }, &said))
+            Err(refuse(RefusalKind::Transient { unanswered: false }, &said))
         }
         Some("invalid_client") => Err(refuse(RefusalKind::BadClient, &said)),
         Some("invalid_grant") => Err(refuse(RefusalKind::InvalidGrant, &said)),
         None if status.is_success() => {
-            issued(fields).map_err(|why| refuse(RefusalKind::Passing { unanswered: false }, why))
+            issued(fields).map_err(|why| refuse(RefusalKind::Transient { unanswered: false }, why))
         }
         _ => Err(refuse(RefusalKind::Other, &said)),
     }
@@ -205,13 +205,13 @@ mod tests {
             (401, r#"{"error":"invalid_client"}"#, BadClient),
             (400, r#"{"error":"invalid_request"}"#, Other),
             (429, "slow", Throttled(None)),
-            (500, r#"{"error":"invalid_grant"}"#, Passing { unanswered: false }),
-            (504, "<html>", Passing { unanswered: true }),
-            (403, "<html>", Passing { unanswered: false }),
-            (302, "{}", Passing { unanswered: false }),
-            (200, r#"{"access_token":"a b"}"#, Passing { unanswered: false }),
-            (200, r#"{"access_token":"a","token_type":"mac"}"#, Passing { unanswered: false }),
-            (200, r#"{"access_tok"#, Passing { unanswered: true }),
+            (500, r#"{"error":"invalid_grant"}"#, Transient { unanswered: false }),
+            (504, "<html>", Transient { unanswered: true }),
+            (403, "<html>", Transient { unanswered: false }),
+            (302, "{}", Transient { unanswered: false }),
+            (200, r#"{"access_token":"a b"}"#, Transient { unanswered: false }),
+            (200, r#"{"access_token":"a","token_type":"mac"}"#, Transient { unanswered: false }),
+            (200, r#"{"access_tok"#, Transient { unanswered: true }),
         ] {
             assert_eq!(reply(status, body).outcome.unwrap_err().kind, kind, "{status} {body}");
         }

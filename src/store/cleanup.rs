@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::tables::meta;
 use super::{Result, Store};
 use crate::base::millis;
 
@@ -48,18 +49,16 @@ const SWEEPS: &[(&str, Duration)] = &[
 impl Store {
     /// Cleans up, unless some replica did within `interval`.
     pub async fn clean_up(&self, interval: Duration) -> Result<()> {
-        let mut tx = self.pools.write().await?;
-        let sql = "INSERT INTO broker_meta AS m (name, value) VALUES ('cleaned_at', $1) \
-                   ON CONFLICT (name) DO UPDATE SET value = $1 WHERE m.value <= $2 OR m.value > $1";
-        let our_turn = tx.run(sql, args![tx.now, tx.now - millis(interval)]).await? == 1;
-        if !tx.finish(our_turn).await? {
+        let mut tx = self.db.write().await?;
+        let our_turn = meta::claim_cleanup(&mut tx, interval).await?;
+        if !tx.commit(our_turn).await? {
             return Ok(());
         }
         for (sql, age) in SWEEPS {
             loop {
-                let mut tx = self.pools.write().await?;
+                let mut tx = self.db.write().await?;
                 let removed = tx.run(sql, args![tx.now - millis(*age)]).await?;
-                if tx.finish(removed).await? == 0 {
+                if tx.commit(removed).await? == 0 {
                     break;
                 }
             }

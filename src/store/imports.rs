@@ -1,28 +1,18 @@
 //! An imported refresh token is stored before it is spent, as a grant without a user.
 //!
-//! Its exchange then runs like any other, so no later failure can lose the token that comes back.
+//! Its token request then runs like any other, so no later failure can lose the token that comes back.
 
 use std::num::NonZeroU32;
-use std::time::Duration;
 
 use aws_lc_rs::pbkdf2;
 
-use super::connect::{Connection, Profile, add_to_newer, lock_user};
-use super::events::EventKind;
-use super::grants::{GrantState, erase, refresh_place};
-use super::sql::Tx;
-use super::{Result, Store};
-use crate::base::{EmployerId, GrantId, Secret, text};
-
-/// When the background takes up an import that was left unfinished.
-pub(super) const RESUME_AFTER: Duration = Duration::from_secs(60);
-
-pub enum Imported {
-    /// This token was imported before, and became this grant.
-    Already(GrantId),
-    /// The token is stored, and its user is yet to be learnt.
-    Pending(GrantId),
-}
+use super::connect::{NewGrant, add_if_newer, lock_user};
+use super::db::Tx;
+use super::grants::erase;
+use super::tables::{grants, imports, leases};
+use super::{Result, Store, changes};
+use crate::base::{Secret, text};
+use crate::model::{Cause, EmployerId, EventKind, GrantId, GrantState, IMPORT_RETRY, ImportStatus, Profile};
 
 /// Recognises a token without keeping it. Slow, because Indeed's refresh tokens can be short; without a
 /// key, so that it still holds after a key rotation or a restore.
@@ -40,13 +30,21 @@ fn digest(app: &str, token: &Secret) -> String {
     text::hex(&digest)
 }
 
-async fn find(tx: &mut Tx, digest: &str) -> Result<Option<Imported>> {
-    let sql = "SELECT g.id, g.state FROM broker_imports i JOIN broker_grants g ON g.id = i.grant_id WHERE i.digest = $1";
-    let Some(row) = tx.row(sql, args![digest]).await? else { return Ok(None) };
-    Ok(Some(match row.parse("state")? {
-        GrantState::Importing => Imported::Pending(row.parse("id")?),
-        _ => Imported::Already(row.parse("id")?),
+async fn find(tx: &mut Tx, digest: &str) -> Result<Option<ImportStatus>> {
+    let Some(id) = imports::grant_of(tx, digest).await? else { return Ok(None) };
+    Ok(grants::get(tx, &id).await?.map(|grant| match grant.state {
+        GrantState::Importing => ImportStatus::Pending(id),
+        _ => ImportStatus::Already(id),
     }))
+}
+
+/// Locks a pending import. `None` if it is not pending, or if a token request may be about to change its token.
+async fn lock_idle(tx: &mut Tx, pending: &GrantId) -> Result<Option<grants::Status>> {
+    tx.lock(pending.as_str()).await?;
+    let is_leased = leases::holder(tx, &format!("{pending}/0")).await?.is_some();
+    Ok(grants::status(tx, pending)
+        .await?
+        .filter(|grant| grant.health.state == GrantState::Importing && !is_leased))
 }
 
 impl Store {
@@ -56,33 +54,26 @@ impl Store {
         app: &str,
         token: &Secret,
         enable: Option<&[EmployerId]>,
-    ) -> Result<Imported> {
+    ) -> Result<ImportStatus> {
         self.check_up()?;
         let digest = digest(app, token);
-        let mut tx = self.pools.write().await?;
+        let mut tx = self.db.write().await?;
         tx.lock(&digest).await?;
         if let Some(known) = find(&mut tx, &digest).await? {
-            return tx.finish(known).await;
+            return tx.commit(known).await;
         }
-        let id = GrantId::generate();
-        let sealed = self.keys.load().seal(&refresh_place(&id), token.expose().as_bytes());
-        tx.run(
-            "INSERT INTO broker_grants (id, app, state, refresh_token, created_at, consented_at, due_at) \
-             VALUES ($1, $2, 'importing', $3, $4, $4, $5)",
-            args![&id, app, &sealed, tx.now, tx.after(RESUME_AFTER)],
-        )
-        .await?;
-        let enable = enable.map(|ids| serde_json::json!(ids).to_string());
-        let sql = "INSERT INTO broker_imports (digest, grant_id, employers) VALUES ($1, $2, $3)";
-        tx.run(sql, args![&digest, &id, &enable]).await?;
-        tx.finish(Imported::Pending(id)).await
+        let (id, enable) = (GrantId::generate(), enable.map(|ids| serde_json::json!(ids).to_string()));
+        grants::insert_importing(&mut tx, &self.keys(), &id, app, token, IMPORT_RETRY).await?;
+        imports::insert(&mut tx, &digest, &id, enable.as_deref()).await?;
+        tx.commit(ImportStatus::Pending(id)).await
     }
 
     /// What has become of an import that was begun. `None` if it was abandoned or deleted.
-    pub async fn find_import(&self, app: &str, token: &Secret) -> Result<Option<Imported>> {
-        let mut tx = self.pools.read().await?;
-        let known = find(&mut tx, &digest(app, token)).await?;
-        tx.finish(known).await
+    pub async fn find_import(&self, app: &str, token: &Secret) -> Result<Option<ImportStatus>> {
+        let digest = digest(app, token);
+        let mut tx = self.db.read().await?;
+        let known = find(&mut tx, &digest).await?;
+        tx.commit(known).await
     }
 
     /// Gives a pending import its user, and returns the grant that it became. `None` if it is not pending.
@@ -92,81 +83,52 @@ impl Store {
         app: &str,
         profile: &Profile,
     ) -> Result<Option<GrantId>> {
-        let mut tx = self.pools.write().await?;
-        lock_user(&mut tx, app, &profile.user).await?;
-        tx.lock(pending.as_str()).await?;
-        // While another process exchanges on this row, the token in it may be about to change.
-        let sql = "SELECT g.refresh_token, g.created_at, i.employers FROM broker_grants g LEFT JOIN broker_imports i ON i.grant_id = g.id \
-                   WHERE g.id = $1 AND g.state = 'importing' AND NOT EXISTS (SELECT 1 FROM broker_leases WHERE name = $2)";
-        let Some(row) = tx.row(sql, args![pending, &format!("{pending}/0")]).await? else {
-            return tx.finish(None).await;
-        };
-        let refresh_token =
-            self.keys.load().open_secret(&refresh_place(pending), &row.get::<Vec<u8>>("refresh_token")?)?;
-        let enable: Option<Vec<EmployerId>> = row
-            .get::<Option<String>>("employers")?
-            .map(|json| serde_json::from_str(&json).unwrap_or_default());
-        let connection = Connection {
+        let mut tx = self.db.write().await?;
+        let id = lock_user(&mut tx, app, &profile.user).await?.unwrap_or_else(|| pending.clone());
+        let Some(import) = lock_idle(&mut tx, pending).await? else { return tx.commit(None).await };
+        let enable = imports::employers_to_enable(&mut tx, pending).await?;
+        let new = NewGrant {
             app,
             profile,
-            refresh_token: &refresh_token,
+            refresh_token: &import.refresh_token(&self.keys())?,
             enable: enable.as_deref(),
             reference: None,
             event: EventKind::Imported,
+            consented_at: tx.now,
         };
-        let id = match self.join_newer(&mut tx, row.get("created_at")?, &connection).await? {
-            Some(id) => id,
-            None => self.connect_in(&mut tx, pending.clone(), &connection).await?,
-        };
-        if id != *pending {
-            tx.run("UPDATE broker_imports SET grant_id = $2 WHERE grant_id = $1", args![pending, &id])
+        if add_if_newer(&mut tx, &id, import.created_at, &new).await?.is_some() {
+            self.record(&mut tx, &id, EventKind::Imported, "The grant keeps its newer refresh token.")
                 .await?;
+            changes::announce(&mut tx, &id, &[]).await?;
+        } else {
+            self.connect(&mut tx, &id, &new).await?;
+        }
+        if id != *pending {
+            imports::reassign(&mut tx, pending, &id).await?;
             erase(&mut tx, pending).await?;
         }
-        tx.finish(Some(id)).await
-    }
-
-    /// If the user has connected since the import began, that token stays: Indeed may have ended ours for it.
-    async fn join_newer(
-        &self,
-        tx: &mut Tx,
-        began_at: i64,
-        import: &Connection<'_>,
-    ) -> Result<Option<GrantId>> {
-        let sql = "SELECT id FROM broker_grants WHERE app = $1 AND user_id = $2 AND state = 'active' \
-                   AND consented_at > $3 AND consented_at <= $4";
-        let Some(newer) = tx.row(sql, args![import.app, &import.profile.user, began_at, tx.now]).await?
-        else {
-            return Ok(None);
-        };
-        let id: GrantId = newer.parse("id")?;
-        tx.lock(id.as_str()).await?;
-        if add_to_newer(tx, &id, import.profile, import.enable, None).await?.is_none() {
-            return Ok(None);
-        }
-        self.record(tx, &id, EventKind::Imported, "The grant keeps its newer refresh token.").await?;
-        self.announce(tx, &id, &[]).await?;
-        Ok(Some(id))
+        tx.commit(Some(id)).await
     }
 
     /// Forgets a pending import if Indeed never accepted its token, which the importer therefore still has.
-    /// Returns whether it did. One with an interrupted exchange stays, for that process to save into.
+    /// Returns whether it did. One with an interrupted request stays, for that process to save into.
     pub async fn abandon_import(&self, pending: &GrantId) -> Result<bool> {
-        let mut tx = self.pools.write().await?;
-        tx.lock(pending.as_str()).await?;
-        let sql = "DELETE FROM broker_grants WHERE id = $1 AND state = 'importing' AND refreshed_at IS NULL \
-                   AND coalesce(unanswered, '') <> 'exchange_interrupted' \
-                   AND NOT EXISTS (SELECT 1 FROM broker_leases WHERE name = $2)";
-        let gone = tx.run(sql, args![pending, &format!("{pending}/0")]).await? == 1;
-        tx.finish(gone).await
+        let mut tx = self.db.write().await?;
+        let is_unspent = lock_idle(&mut tx, pending).await?.is_some_and(|import| {
+            import.health.refreshed_at.is_none()
+                && import.health.unanswered != Some(Cause::ExchangeInterrupted)
+        });
+        if is_unspent {
+            grants::delete(&mut tx, pending).await?;
+        }
+        tx.commit(is_unspent).await
     }
 
     /// Puts off the next background try at a pending import.
     pub async fn postpone_import(&self, pending: &GrantId) -> Result<()> {
-        let mut tx = self.pools.write().await?;
-        let sql =
-            "UPDATE broker_grants SET due_at = $2 WHERE id = $1 AND state = 'importing' AND due_at < $2";
-        tx.run(sql, args![pending, tx.after(RESUME_AFTER)]).await?;
-        tx.finish(()).await
+        let mut tx = self.db.write().await?;
+        let until = tx.after(IMPORT_RETRY);
+        grants::postpone_import(&mut tx, pending, until).await?;
+        tx.commit(()).await
     }
 }

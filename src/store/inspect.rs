@@ -1,156 +1,117 @@
 //! Looks at a store for `doctor`, without creating, migrating or changing anything.
 
-use std::path::Path;
-use std::time::Duration;
-
-use sqlx::pool::PoolOptions;
-use sqlx::sqlite::SqliteConnectOptions;
-
-use super::grants::{grant_in, refresh_place};
-use super::keyring::Keyring;
-use super::open::{MIGRATIONS, check_keys, format_of};
-use super::pools::Pools;
-use super::sql::Row;
-use super::{Error, Grant, GrantState, Result, Source};
-use crate::base::{EmployerId, GrantId, Secret};
-use crate::config::{self, StoreUrl};
+use super::db::{Database, Keyring};
+use super::grants::whole_grant;
+use super::lookup::SlotReader;
+use super::migrations::{CURRENT_FORMAT, format_of};
+use super::rekey::check_keys;
+use super::tables::{denials, grants};
+use super::{Error, Result};
+use crate::base::Secret;
+use crate::config::{self, Settings, StoreUrl};
+use crate::model::{Candidate, EmployerId, Grant, GrantCount, GrantState, TokenSource};
 
 /// A store that exists, is whole, and has a format that this program knows.
 pub struct Inspection {
-    pools: Pools,
+    db: Database,
     pub format: i64,
 }
 
-pub struct Keys {
+pub struct KeyCheck {
     /// The one that encrypts comes first.
     pub ids: Vec<String>,
     pub opened: usize,
-    /// Grants whose refresh token does not decrypt.
-    pub damaged: Vec<GrantId>,
-}
-
-pub struct Count {
-    pub app: String,
-    pub state: GrantState,
-    pub grants: i64,
-    /// Those whose keep-alive or recheck should have run more than a day ago.
-    pub overdue: i64,
-}
-
-/// A grant that lists an employer.
-pub struct Holder {
-    pub grant: Grant,
-    pub enabled: bool,
-    /// Indeed's error, while its refusal of this employer stands.
-    pub denial: Option<String>,
-    /// When the stored access token for this employer expires, if that is still ahead.
-    pub token_until: Option<i64>,
+    /// The ids of the grants that cannot be read or decrypted.
+    pub damaged: Vec<String>,
 }
 
 impl Inspection {
     /// `None` if there is no store yet.
     pub async fn open(settings: &config::Store) -> Result<Option<Self>> {
-        let pools = match &settings.url {
+        let db = match &settings.url {
             StoreUrl::Memory => return Ok(None),
-            StoreUrl::Postgres(_) => Pools::new(settings).await?,
+            StoreUrl::Postgres(_) => Database::new(settings).await?,
             StoreUrl::Sqlite(path) => match path.metadata() {
-                Ok(file) if file.len() > 0 => open_sqlite(path).await?,
+                Ok(file) if file.len() > 0 => Database::inspect_sqlite(path).await?,
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
                     return Err(Error::Refused(error.to_string()));
                 }
                 _ => return Ok(None),
             },
         };
-        let mut tx = pools.read().await?;
-        let found = format_of(&mut tx).await?;
-        match (tx.finish(found).await?, MIGRATIONS.len() as i64) {
-            (0, _) => Ok(None),
-            (found, known) if found > known => Err(Error::TooNew { found, known }),
-            (format, _) => Ok(Some(Self { pools, format })),
-        }
+        let mut tx = db.read().await?;
+        let format = format_of(&mut tx).await?;
+        tx.commit((format > 0).then_some(Self { db, format })).await
     }
 
     /// Whether the format is this program's own. The other methods need that.
     pub fn is_current(&self) -> bool {
-        self.format == MIGRATIONS.len() as i64
+        self.format == CURRENT_FORMAT
     }
 
     /// Checks the keys as a start does, and then decrypts every refresh token.
-    pub async fn keys(&self, content: &Secret) -> Result<Keys> {
-        let ring = Keyring::parse(content)?;
-        let mut tx = self.pools.read().await?;
+    pub async fn keys(&self, content: &Secret) -> Result<KeyCheck> {
+        let (ring, mut tx) = (Keyring::parse(content)?, self.db.read().await?);
         check_keys(&mut tx, &ring).await?;
-        let (mut keys, mut after) = (Keys { ids: ring.ids(), opened: 0, damaged: Vec::new() }, String::new());
+        tx.commit(()).await?;
+        let (mut check, mut after) =
+            (KeyCheck { ids: ring.ids(), opened: 0, damaged: Vec::new() }, String::new());
         loop {
-            let sql = "SELECT id, refresh_token FROM broker_grants WHERE id > $1 ORDER BY id LIMIT 500";
-            let rows = tx.rows(sql, args![&after]).await?;
-            let Some(last) = rows.last() else { return tx.finish(keys).await };
-            after = last.get("id")?;
-            for row in rows {
-                let id: GrantId = row.parse("id")?;
-                match ring.open_secret(&refresh_place(&id), &row.get::<Vec<u8>>("refresh_token")?) {
-                    Ok(_) => keys.opened += 1,
-                    Err(_) => keys.damaged.push(id),
+            let mut tx = self.db.read().await?;
+            let rows = grants::export(&mut tx, &ring, &after, 500).await?;
+            if tx.commit(rows.is_empty()).await? {
+                return Ok(check);
+            }
+            for (id, grant) in rows {
+                match grant {
+                    Ok(_) => check.opened += 1,
+                    Err(_) => check.damaged.push(id.clone()),
                 }
+                after = id;
             }
         }
     }
 
-    pub async fn counts(&self) -> Result<Vec<Count>> {
-        let mut tx = self.pools.read().await?;
-        let sql = "SELECT app, state, count(*) AS n, count(CASE WHEN due_at < $1 THEN 1 END) AS overdue \
-                   FROM broker_grants GROUP BY app, state ORDER BY app, state";
-        let count = |row: &Row| {
-            let (app, state) = (row.get("app")?, row.parse("state")?);
-            Ok(Count { app, state, grants: row.get("n")?, overdue: row.get("overdue")? })
-        };
-        let counts =
-            tx.rows(sql, args![tx.now - 86_400_000]).await?.iter().map(count).collect::<Result<_>>()?;
-        tx.finish(counts).await
+    /// Each count, with how many of those grants missed their keep-alive by more than a day.
+    pub async fn counts(&self) -> Result<Vec<(GrantCount, i64)>> {
+        let (mut tx, mut found) = (self.db.read().await?, Vec::new());
+        let yesterday = tx.now - 86_400_000;
+        for count in grants::counts(&mut tx).await? {
+            let overdue = match count.state {
+                GrantState::Active => grants::count_overdue(&mut tx, &count.app, yesterday).await?,
+                _ => 0,
+            };
+            found.push((count, overdue));
+        }
+        found.sort_by_key(|(count, _)| (count.app.clone(), count.state.as_str()));
+        tx.commit(found).await
     }
 
-    /// In the order in which a call tries them, which is that of `Store::candidates`.
-    pub async fn holders(&self, employer: &EmployerId) -> Result<Vec<Holder>> {
-        let mut tx = self.pools.read().await?;
-        let sql = "SELECT g.id, e.enabled, d.error AS denial, t.expires_at FROM broker_employers e \
-             JOIN broker_grants g ON g.id = e.grant_id \
-             LEFT JOIN broker_denials d ON d.source = g.id AND d.employer_id = $1 AND d.retry_at > $2 \
-             LEFT JOIN broker_access_tokens t ON t.source = g.id AND t.employer_id = $1 AND t.expires_at > $2 \
-             WHERE e.employer_id = $1 \
-             ORDER BY CASE g.state WHEN 'active' THEN 0 WHEN 'failing' THEN 1 ELSE 2 END, g.consented_at DESC, g.id";
-        let mut holders = Vec::new();
-        for row in tx.rows(sql, args![employer, tx.now]).await? {
-            let Some(grant) = grant_in(&mut tx, &row.parse("id")?).await? else { continue };
-            let (denial, token_until) = (row.get("denial")?, row.get("expires_at")?);
-            holders.push(Holder { grant, enabled: row.flag("enabled")?, denial, token_until });
+    /// The grants of `app` that list `employer`, in no order.
+    pub async fn candidates(
+        &self,
+        settings: &Settings,
+        app: &str,
+        employer: &EmployerId,
+    ) -> Result<Vec<(Candidate, Grant)>> {
+        let content = settings.store.keys().map_err(|error| Error::Settings(error.into()))?;
+        let (keys, mut tx) = (Keyring::parse(&content.get())?, self.db.read().await?);
+        let mut listed = SlotReader { keys: &keys, audiences: &settings.audiences }
+            .by_employer(&mut tx, &[employer])
+            .await?;
+        let mut found = Vec::new();
+        for candidate in listed.remove(&(app.into(), employer.clone())).unwrap_or_default() {
+            let Some(id) = candidate.slot.source.grant() else { continue };
+            found.extend(whole_grant(&mut tx, id).await?.map(|grant| (candidate, grant)));
         }
-        tx.finish(holders).await
+        tx.commit(found).await
     }
 
     /// Indeed's error, while its refusal of `employer` to a client-credentials app stands.
     pub async fn app_denial(&self, app: &str, employer: &EmployerId) -> Result<Option<String>> {
-        let mut tx = self.pools.read().await?;
-        let sql = "SELECT error FROM broker_denials WHERE source = $1 AND employer_id = $2 AND retry_at > $3";
-        let row = tx.row(sql, args![&Source::App(app.into()).name(), employer, tx.now]).await?;
-        tx.finish(row.map(|row| row.get("error")).transpose()?).await
+        let mut tx = self.db.read().await?;
+        let denial = denials::of_source(&mut tx, &TokenSource::App(app.into())).await?.remove(employer);
+        let error = denial.filter(|denial| denial.blocks_calls(tx.now)).map(|denial| denial.error);
+        tx.commit(error).await
     }
-}
-
-/// Opens the file for reading only, and runs the full integrity check, which a start does not.
-async fn open_sqlite(path: &Path) -> Result<Pools> {
-    // Even a reader would create the log and its index. With no log, no broker has the file open.
-    let mut log = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
-    log.push("-wal");
-    let options = SqliteConnectOptions::new()
-        .filename(path)
-        .read_only(true)
-        .immutable(!Path::new(&log).exists())
-        .busy_timeout(Duration::from_secs(5));
-    let pool = PoolOptions::new().max_connections(1).connect_with(options).await?;
-    // Not through `Tx`, whose time limit a large file would pass.
-    let finding: String = sqlx::query_scalar("PRAGMA integrity_check(1)").fetch_one(&pool).await?;
-    if finding != "ok" {
-        return Err(Error::Damaged(finding.replace('\n', " ")));
-    }
-    Ok(Pools::Sqlite { writer: pool.clone(), readers: pool, _keeper: None })
 }

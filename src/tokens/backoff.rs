@@ -7,11 +7,11 @@ use super::Failure;
 use crate::base::{Moment, lock};
 use crate::config::{App, Settings};
 use crate::indeed::RefusalKind;
-use crate::store::Slot;
+use crate::model::TokenSlot;
 
 const REMEMBERED_SLOTS: u64 = 10_000;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 struct Pause {
@@ -27,15 +27,15 @@ struct AppPauses {
 }
 
 pub struct Backoff {
-    slots: moka::sync::Cache<Slot, Pause>,
+    slots: moka::sync::Cache<TokenSlot, Pause>,
     apps: Vec<Mutex<AppPauses>>,
-    longest_retry_after: Duration,
+    max_retry_after: Duration,
 }
 
 /// The first `free` failures cost nothing, so that one hiccup does not fail the next call too.
 fn pause_after(failures: u32, free: u32) -> Duration {
     match failures.checked_sub(free + 1) {
-        Some(doublings) => FIRST_PAUSE.saturating_mul(1 << doublings.min(16)).min(LONGEST_PAUSE),
+        Some(doublings) => FIRST_PAUSE.saturating_mul(1 << doublings.min(16)).min(MAX_PAUSE),
         None => Duration::ZERO,
     }
 }
@@ -51,14 +51,14 @@ impl Backoff {
         let slots = moka::sync::Cache::builder()
             .max_capacity(REMEMBERED_SLOTS)
             .eviction_policy(moka::policy::EvictionPolicy::lru())
-            .time_to_live(6 * LONGEST_PAUSE)
+            .time_to_live(6 * MAX_PAUSE)
             .build();
         let apps = settings.apps.iter().map(|_| Mutex::default()).collect();
-        Self { slots, apps, longest_retry_after: settings.limits.retry_after }
+        Self { slots, apps, max_retry_after: settings.limits.retry_after }
     }
 
     /// Fails while a pause lasts. An operator's `forced` exchange waits only for Indeed's own `Retry-After`.
-    pub fn check(&self, app: &App, slot: &Slot, forced: bool) -> Result<(), Failure> {
+    pub fn check(&self, app: &App, slot: &TokenSlot, forced: bool) -> Result<(), Failure> {
         let (own, shared) = (self.slots.get(slot), lock(&self.apps[app.index.0]));
         let ours = shared.bad_client.iter().chain(&own).filter(|_| !forced);
         match shared.throttled.iter().chain(ours).find(|pause| !pause.until.has_passed(Moment::now())) {
@@ -70,7 +70,7 @@ impl Backoff {
     }
 
     /// Notes how an exchange went, and returns the pause that follows.
-    pub fn note(&self, app: &App, slot: &Slot, refusal: Option<(RefusalKind, &str)>) -> Duration {
+    pub fn note(&self, app: &App, slot: &TokenSlot, refusal: Option<(RefusalKind, &str)>) -> Duration {
         let mut shared = lock(&self.apps[app.index.0]);
         match refusal {
             // The store keeps the verdicts on grants, with their own rechecks.
@@ -84,7 +84,7 @@ impl Backoff {
                 // Exchanges that were under way together make one pause, not a longer one each.
                 let running = shared.throttled.clone().filter(|pause| !pause.until.has_passed(Moment::now()));
                 let mut pause = running.unwrap_or_else(|| extend(shared.throttled.as_ref(), 0, why));
-                let asked = retry_after.unwrap_or(Duration::from_secs(1)).min(self.longest_retry_after);
+                let asked = retry_after.unwrap_or(Duration::from_secs(1)).min(self.max_retry_after);
                 pause.until = Moment::now().plus(asked.max(pause.until.remaining()));
                 shared.throttled.insert(pause).until.remaining()
             }

@@ -8,8 +8,8 @@ use http::HeaderValue;
 
 use super::key::{Key, KeyRef};
 use super::{Failure, Tokens};
-use crate::base::{GrantId, Moment, Secret};
-use crate::store::{AccessToken, Source, Want};
+use crate::base::{Moment, Secret};
+use crate::model::{AccessToken, GrantId, TokenNeed, TokenSource};
 
 pub struct Token {
     /// `Bearer …`, marked as sensitive.
@@ -27,7 +27,7 @@ pub struct Token {
 }
 
 impl Token {
-    pub(super) fn new(key: Key, source: &Source, token: &AccessToken) -> Result<Arc<Self>, Failure> {
+    pub(super) fn new(key: Key, source: &TokenSource, token: &AccessToken) -> Result<Arc<Self>, Failure> {
         let mut header = HeaderValue::from_str(&["Bearer ", token.secret.expose()].concat())
             .map_err(|_| Failure::unavailable("the stored access token cannot stand in a header"))?;
         header.set_sensitive(true);
@@ -105,6 +105,6 @@ impl Tokens {
         if !current || self.stopping.is_cancelled() {
             return Ok(());
         }
-        self.fly(key, Want::After(serial), false).await.map(drop)
+        self.fly(key, TokenNeed::Successor(serial), false).await.map(drop)
     }
 }

@@ -5,11 +5,11 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::{Tokens, lifetime};
-use crate::base::{EmployerId, Secret};
+use crate::base::Secret;
 use crate::config::App;
 use crate::indeed::{Credentials, Identity, IdentityError, Issued, Proof, Refusal};
-use crate::store::consent::{Consented, Flow, Kept, Saved};
-use crate::store::{self, Profile, Source};
+use crate::model::{ConsentFlow, ConsentResult, ConsentSaved, ConsentTokens, EmployerId, Profile};
+use crate::store;
 
 /// Between tries at userinfo. The code is spent by then, so giving up costs the customer another sign-in.
 const USERINFO_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
@@ -43,10 +43,10 @@ impl Tokens {
     pub async fn redeem(
         &self,
         app: &App,
-        flow: &Flow,
+        flow: &ConsentFlow,
         redirect_url: &str,
         Code { code, employer }: Code,
-    ) -> Result<Saved, RedeemError> {
+    ) -> Result<ConsentSaved, RedeemError> {
         let proof = Proof::Code { code: &code, redirect_url, verifier: &flow.secrets.verifier };
         let capacity = self.capacity.enter(&Arc::new(AtomicBool::new(true))).await;
         let (sent_at, reply) = self.call(&Credentials::of(app), proof, employer.as_ref(), || true).await;
@@ -64,24 +64,21 @@ impl Tokens {
         }
 
         // A link that only logs someone in must not replace their grant with a narrower one.
-        let kept =
-            reply.refresh_token.filter(|_| terms.asks_for("offline_access")).map(|refresh_token| Kept {
-                refresh_token,
-                access_token: lifetime::access_token(&issued, sent_at, None),
-                audience: self.slot(app, Source::App(app.name.clone()), None).audience,
-            });
+        let kept = reply.refresh_token.filter(|_| terms.asks_for("offline_access")).map(|refresh_token| {
+            ConsentTokens { refresh_token, access_token: lifetime::access_token(&issued, sent_at, None) }
+        });
         let is_missing = |asked: &&String| match asked.as_str() {
             "offline_access" => kept.is_none(),
             _ => !scopes.contains(asked),
         };
-        let consented = Consented {
+        let consented = ConsentResult {
             missing_scopes: terms.scopes.iter().filter(is_missing).cloned().collect(),
             profile: Profile { user, email, email_verified, employers, scopes },
             employer,
-            kept,
+            tokens: kept,
         };
         let save = || self.store.save_consent(flow, &consented);
-        let saved = self.persist(consented.kept.is_some(), save, drop).await?;
+        let saved = self.persist(consented.tokens.is_some(), save, drop).await?;
         self.catch_up().await;
         Ok(saved)
     }
@@ -94,10 +91,10 @@ impl Tokens {
         nonce: &Secret,
         has_employers: bool,
     ) -> Result<Identity, IdentityError> {
-        let Some(id_token) = &issued.id_token else { return self.patient_userinfo(issued).await };
+        let Some(id_token) = &issued.id_token else { return self.userinfo_with_retries(issued).await };
         match self.indeed.verify_id_token(id_token, &app.client_id, Some(nonce.expose())).await {
             Ok(identity) if has_employers && identity.employers.is_none() => {
-                let fuller = self.patient_userinfo(issued).await?;
+                let fuller = self.userinfo_with_retries(issued).await?;
                 if fuller.user != identity.user {
                     return Err(IdentityError::Invalid(
                         "userinfo and the id_token name different users".into(),
@@ -111,13 +108,13 @@ impl Tokens {
             }
             Err(error @ IdentityError::Unavailable(_)) => {
                 tracing::warn!(app = app.name, %error, "asking userinfo instead");
-                self.patient_userinfo(issued).await
+                self.userinfo_with_retries(issued).await
             }
             verdict => verdict,
         }
     }
 
-    async fn patient_userinfo(&self, issued: &Issued) -> Result<Identity, IdentityError> {
+    async fn userinfo_with_retries(&self, issued: &Issued) -> Result<Identity, IdentityError> {
         for pause in USERINFO_PAUSES {
             match self.indeed.userinfo(&issued.access_token).await {
                 Err(IdentityError::Unavailable(_)) => tokio::time::sleep(pause).await,

@@ -15,7 +15,7 @@ use super::exchange::Job;
 use super::key::{Key, KeyRef};
 use super::{Failure, Tokens};
 use crate::base::{Moment, lock};
-use crate::store::Want;
+use crate::model::TokenNeed;
 
 /// The least time between replacements of a token while they keep helping.
 const HELPFUL_SPACING: Duration = Duration::from_millis(250);
@@ -35,7 +35,7 @@ struct Flight {
 impl Tokens {
     /// Gets a token that is not in memory: from the store, or by an exchange.
     pub async fn fetch(self: &Arc<Self>, key: KeyRef<'_>) -> Outcome {
-        self.wait_for(&key.to_key(), Want::Any).await
+        self.wait_for(&key.to_key(), TokenNeed::Any).await
     }
 
     /// Gets a token in place of one that Indeed rejected. `None` if this key's token was already replaced
@@ -62,11 +62,11 @@ impl Tokens {
         } else if rejected.replaced_at.is_some_and(|at| !at.plus(interval).has_passed(now)) {
             return Ok(None);
         }
-        let token = self.wait_for(&rejected.key, Want::Instead(rejected.serial, interval)).await?;
+        let token = self.wait_for(&rejected.key, TokenNeed::Replacement(rejected.serial, interval)).await?;
         Ok((token.serial != rejected.serial).then_some(token))
     }
 
-    async fn wait_for(self: &Arc<Self>, key: &Key, want: Want) -> Outcome {
+    async fn wait_for(self: &Arc<Self>, key: &Key, need: TokenNeed) -> Outcome {
         struct Waiting<'a>(&'a Tokens);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
@@ -79,28 +79,28 @@ impl Tokens {
             return Err(Failure::Overloaded);
         }
         let wait = self.settings.tokens.wait;
-        tokio::time::timeout(wait, self.fly(key, want, true)).await.unwrap_or_else(|_| {
+        tokio::time::timeout(wait, self.fly(key, need, true)).await.unwrap_or_else(|_| {
             Err(Failure::unavailable(format!("no token came within {}", humantime::format_duration(wait))))
         })
     }
 
     /// Joins the flight for `key`, or starts one.
-    pub(super) async fn fly(self: &Arc<Self>, key: &Key, want: Want, urgent: bool) -> Outcome {
+    pub(super) async fn fly(self: &Arc<Self>, key: &Key, need: TokenNeed, urgent: bool) -> Outcome {
         let mut rejoined = false;
         loop {
-            let (mut outcome, their_want) = match self.board(key, want, urgent)? {
+            let (mut outcome, their_need) = match self.board(key, need, urgent)? {
                 Boarding::Cached(token) => return Ok(token),
                 Boarding::Started(outcome) => (outcome, None),
-                Boarding::Joined(outcome, their_want) => (outcome, Some(their_want)),
+                Boarding::Joined(outcome, their_need) => (outcome, Some(their_need)),
             };
             let outcome = outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
             let outcome = outcome.unwrap_or_else(|| Err(Failure::unavailable("the lookup was cut short")));
-            let answers_us = match (&outcome, their_want) {
+            let answers_us = match (&outcome, their_need) {
                 (_, None) => true,
-                (Ok(token), Some(theirs)) => theirs == want || want.unwanted() != Some(token.serial),
+                (Ok(token), Some(theirs)) => theirs == need || need.unwanted() != Some(token.serial),
                 // That flight may have read the store before the grant that this caller knows of was saved.
                 (Err(failure), Some(_)) if failure.is_final() => false,
-                (Err(_), Some(theirs)) => theirs == want,
+                (Err(_), Some(theirs)) => theirs == need,
             };
             if answers_us || std::mem::replace(&mut rejoined, true) {
                 return outcome;
@@ -108,18 +108,18 @@ impl Tokens {
         }
     }
 
-    fn board(self: &Arc<Self>, key: &Key, want: Want, urgent: bool) -> Result<Boarding, Failure> {
+    fn board(self: &Arc<Self>, key: &Key, need: TokenNeed, urgent: bool) -> Result<Boarding, Failure> {
         let mut flights = lock(&self.flights.0);
         if let Some(token) = self
             .cache
             .valid(key.borrowed(), Moment::now())
-            .filter(|token| want.unwanted() != Some(token.serial))
+            .filter(|token| need.unwanted() != Some(token.serial))
         {
             return Ok(Boarding::Cached(token));
         }
         if let Some(flight) = flights.get(key) {
             flight.job.urgent.fetch_or(urgent, Ordering::Relaxed);
-            return Ok(Boarding::Joined(flight.outcome.subscribe(), flight.job.want));
+            return Ok(Boarding::Joined(flight.outcome.subscribe(), flight.job.need));
         }
         // Flights outlive callers that hang up, so they need a bound of their own.
         if flights.len() >= self.settings.limits.token_waiters + super::BACKGROUND_FLIGHTS {
@@ -128,7 +128,7 @@ impl Tokens {
         let (sender, receiver) = watch::channel(None);
         let early = sender.clone();
         let job =
-            Job::new(want, urgent).on_delay(move |failure| drop(early.send_replace(Some(Err(failure)))));
+            Job::new(need, urgent).on_delay(move |failure| drop(early.send_replace(Some(Err(failure)))));
         let flight = Arc::new(Flight { job, stale: AtomicBool::new(false), outcome: sender });
         flights.insert(key.clone(), flight.clone());
         drop(flights);
@@ -167,7 +167,7 @@ impl Tokens {
 enum Boarding {
     Cached(Arc<Token>),
     Started(watch::Receiver<Option<Outcome>>),
-    Joined(watch::Receiver<Option<Outcome>>, Want),
+    Joined(watch::Receiver<Option<Outcome>>, TokenNeed),
 }
 
 /// A flight's task. Dropping it publishes the outcome and frees the key, even after a panic.
@@ -197,11 +197,13 @@ impl Drop for Landing {
         let outcome =
             self.outcome.take().unwrap_or_else(|| Err(Failure::unavailable("the lookup was cut short")));
         let mut flights = lock(&self.tokens.flights.0);
-        match (&outcome, self.flight.job.want) {
+        match (&outcome, self.flight.job.need) {
             (Ok(token), _) if !self.flight.stale.load(Ordering::Relaxed) => {
                 self.tokens.cache.insert(token.clone())
             }
-            (Err(failure), Want::Instead(..)) if failure.is_final() => self.tokens.cache.remove(&self.key),
+            (Err(failure), TokenNeed::Replacement(..)) if failure.is_final() => {
+                self.tokens.cache.remove(&self.key)
+            }
             (Err(Failure::NotConnected), _) => self.tokens.cache.remove(&self.key),
             _ => {}
         }

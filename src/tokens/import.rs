@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use super::exchange::{Exchanged, Job};
-use super::verdict::News;
+use super::verdict::IssuedDetails;
 use super::{Failure, Tokens};
-use crate::base::{EmployerId, GrantId, Secret};
+use crate::base::Secret;
 use crate::config::{App, AppIndex};
 use crate::indeed::{Identity, IdentityError};
-use crate::store::{self, AccessToken, Block, Imported, Profile, Source, Want};
+use crate::model::{
+    AccessToken, EmployerId, GrantId, ImportStatus, Profile, StoredRefusal, TokenNeed, TokenSource,
+};
+use crate::store;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
@@ -45,8 +48,8 @@ impl Tokens {
             for _ in 0..3 {
                 match stored {
                     None => break,
-                    Some(Imported::Already(id)) => return Ok((id, false)),
-                    Some(Imported::Pending(pending)) => {
+                    Some(ImportStatus::Already(id)) => return Ok((id, false)),
+                    Some(ImportStatus::Pending(pending)) => {
                         if let Some(id) = tokens.finish_import(app, &pending, true).await? {
                             return Ok((id, true));
                         }
@@ -69,17 +72,19 @@ impl Tokens {
         urgent: bool,
     ) -> Result<Option<GrantId>, ImportError> {
         let unfinished = |why: String| ImportError::Unfinished { grant: pending.clone(), why };
-        let slot = self.slot(app, Source::Grant(pending.clone()), None);
-        let error = match self.exchange(app, &slot, &Job::new(Want::Import, urgent)).await {
+        let slot = self.slot(app, TokenSource::Grant(pending.clone()), None);
+        let error = match self.exchange(app, &slot, &Job::new(TokenNeed::Import, urgent)).await {
             Ok((Exchanged::Needless, _)) => return Ok(None),
-            Ok((Exchanged::Token(token), news)) => {
-                let profile =
-                    self.profile(app, &token, news).await.map_err(|error| unfinished(error.to_string()))?;
+            Ok((Exchanged::Token(token), details)) => {
+                let profile = self
+                    .profile(app, &token, details)
+                    .await
+                    .map_err(|error| unfinished(error.to_string()))?;
                 let id = self.store.finish_import(pending, &app.name, &profile).await;
                 self.catch_up().await;
                 return id.map_err(|error| unfinished(error.to_string()));
             }
-            Ok((Exchanged::Blocked(Block::Failing { error, .. }), _)) => ImportError::Refused(error),
+            Ok((Exchanged::Blocked(StoredRefusal::Failing { error, .. }), _)) => ImportError::Refused(error),
             Ok((Exchanged::Blocked(block), _)) => ImportError::Refused(Failure::from(block).to_string()),
             Err(failure) => ImportError::Unavailable(failure),
         };
@@ -96,9 +101,9 @@ impl Tokens {
         &self,
         app: &App,
         token: &AccessToken,
-        news: Option<News>,
+        details: Option<IssuedDetails>,
     ) -> Result<Profile, IdentityError> {
-        let (id_token, scopes) = news.map_or((None, None), |news| (news.id_token, news.scopes));
+        let (id_token, scopes) = details.map_or((None, None), |details| (details.id_token, details.scopes));
         let Identity { user, email, email_verified, employers } =
             self.identify(app, id_token.as_ref(), &token.secret).await?;
         // RFC 6749 section 5.1: a reply without `scope` grants what the app asks for.

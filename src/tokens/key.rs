@@ -1,7 +1,7 @@
 //! What a call names: an app, and a user, an employer or both.
 
-use crate::base::{EmployerId, UserId};
 use crate::config::{App, AppIndex, Apps, Flow};
+use crate::model::{EmployerId, UserId};
 
 /// A checked selection that borrows from the request, so that a warm lookup allocates nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::base::Moment;
 use crate::indeed::Issued;
-use crate::store::AccessToken;
+use crate::model::AccessToken;
 
 /// The part of a lifetime in which the token is sent. The rest covers the way to Indeed.
 pub fn usable(lifetime: Duration) -> Duration {

@@ -8,15 +8,15 @@ use super::Tokens;
 use crate::base::Moment;
 use crate::config::{App, Apps};
 use crate::indeed::RefusalKind;
-use crate::store::{GrantState, Tally};
+use crate::model::{GrantCount, GrantState};
 use crate::telemetry::metrics::{counters, gauge, gauges, histograms};
 
 const OUTCOMES: [&str; 6] = ["success", "unavailable", "throttled", "bad_client", "invalid_grant", "refused"];
 
 /// The longest that a scrape waits for the store.
-const TALLY_PATIENCE: Duration = Duration::from_secs(1);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Scrapes this close together share one count, unless the store changed.
-const TALLY_LIFETIME: Duration = Duration::from_secs(10);
+const COUNT_LIFETIME: Duration = Duration::from_secs(10);
 
 pub struct Metrics {
     pub cache_hits: IntCounter,
@@ -28,7 +28,7 @@ pub struct Metrics {
     grants: IntGaugeVec,
     earliest_expiry: IntGaugeVec,
     /// Until when the last count holds, and at which position in the list of changes it was made.
-    tallied: tokio::sync::Mutex<Option<(Moment, i64)>>,
+    counted: tokio::sync::Mutex<Option<(Moment, i64)>>,
 }
 
 pub struct AppMetrics {
@@ -83,7 +83,7 @@ impl Metrics {
                 "When the longest unused active or failing grant reaches its 60 idle days. The same on every replica.",
                 &["app"],
             ),
-            tallied: None.into(),
+            counted: None.into(),
         }
     }
 
@@ -91,14 +91,14 @@ impl Metrics {
         &self.apps[app.index.0]
     }
 
-    fn show(&self, app: &str, tallies: &[Tally]) {
-        let of_app = || tallies.iter().filter(|tally| tally.app == app);
+    fn show(&self, app: &str, counts: &[GrantCount]) {
+        let of_app = || counts.iter().filter(|count| count.app == app);
         for state in GrantState::ALL {
-            let count = of_app().filter(|tally| tally.state == *state).map(|tally| tally.count).sum();
+            let count = of_app().filter(|count| count.state == *state).map(|count| count.count).sum();
             self.grants.with_label_values(&[app, state.as_str()]).set(count);
         }
-        let living = of_app().filter(|tally| tally.state != GrantState::ConsentRequired);
-        match living.filter_map(|tally| tally.earliest_expiry).min() {
+        let living = of_app().filter(|count| count.state != GrantState::ConsentRequired);
+        match living.filter_map(|count| count.earliest_expiry()).min() {
             Some(ms) => self.earliest_expiry.with_label_values(&[app]).set(ms / 1000),
             None => drop(self.earliest_expiry.remove_label_values(&[app])),
         }
@@ -109,7 +109,7 @@ impl AppMetrics {
     pub fn observe(&self, refusal: Option<RefusalKind>, took: Duration) {
         let outcome = match refusal {
             None => 0,
-            Some(RefusalKind::Passing { .. }) => 1,
+            Some(RefusalKind::Transient { .. }) => 1,
             Some(RefusalKind::Throttled(_)) => 2,
             Some(RefusalKind::BadClient) => 3,
             Some(RefusalKind::InvalidGrant) => 4,
@@ -125,21 +125,21 @@ impl Tokens {
     pub async fn update_gauges(&self) {
         self.metrics.cached_tokens.set(self.cache.len() as i64);
         self.metrics.store_up.set(self.store.check_up().is_ok().into());
-        let _ = tokio::time::timeout(TALLY_PATIENCE, self.count_grants()).await;
+        let _ = tokio::time::timeout(COUNT_TIMEOUT, self.count_grants()).await;
     }
 
     async fn count_grants(&self) {
         if self.store.check_up().is_err() {
             return;
         }
-        let mut tallied = self.metrics.tallied.lock().await;
+        let mut counted = self.metrics.counted.lock().await;
         let position = *self.position.lock().await;
-        if tallied.is_some_and(|(until, at)| at == position && !until.has_passed(Moment::now())) {
+        if counted.is_some_and(|(until, at)| at == position && !until.has_passed(Moment::now())) {
             return;
         }
-        if let Ok(tallies) = self.store.tally().await {
-            self.settings.apps.iter().for_each(|app| self.metrics.show(&app.name, &tallies));
-            *tallied = Some((Moment::now().plus(TALLY_LIFETIME), position));
+        if let Ok(counts) = self.store.grant_counts().await {
+            self.settings.apps.iter().for_each(|app| self.metrics.show(&app.name, &counts));
+            *counted = Some((Moment::now().plus(COUNT_LIFETIME), position));
         }
     }
 }

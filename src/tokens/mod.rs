@@ -35,7 +35,8 @@ pub use key::{KeyRef, SelectError};
 
 use crate::config::Settings;
 use crate::indeed::Indeed;
-use crate::store::{self, Block, Cause, Store};
+use crate::model::{Cause, StoredRefusal};
+use crate::store::{self, Store};
 
 /// Early refreshes that may be queued at once. The rest wait their turn as bare timers.
 const BACKGROUND_FLIGHTS: usize = 1024;
@@ -72,12 +73,12 @@ impl From<store::Error> for Failure {
     }
 }
 
-impl From<Block> for Failure {
-    fn from(block: Block) -> Self {
+impl From<StoredRefusal> for Failure {
+    fn from(block: StoredRefusal) -> Self {
         match block {
-            Block::ConsentRequired(cause) => Self::ConsentRequired(cause),
-            Block::EmployerDenied { error } => Self::EmployerDenied(error),
-            Block::Failing { error, retry_in } => {
+            StoredRefusal::ConsentRequired(cause) => Self::ConsentRequired(cause),
+            StoredRefusal::EmployerDenied { error } => Self::EmployerDenied(error),
+            StoredRefusal::Failing { error, retry_in } => {
                 Self::Unavailable { why: format!("the grant is failing: {error}"), retry_in }
             }
         }

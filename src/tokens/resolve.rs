@@ -1,7 +1,6 @@
-//! Whose token a call gets.
+//! Gets a call its token from the first of the candidates, in the order of [`rank`], that gives one.
 //!
-//! With only an employer named, it is the newest healthy grant that has the employer enabled. The store
-//! offers only the named user's grant where there is one, and never an app's own credentials for a grant.
+//! The store offers only the named user's grant where there is one, and never an app's own credentials for a grant.
 
 use std::sync::Arc;
 
@@ -9,9 +8,9 @@ use super::cache::Token;
 use super::exchange::{Exchanged, Job};
 use super::key::Key;
 use super::{Failure, Tokens};
-use crate::base::{EmployerId, fingerprint};
+use crate::base::Moment;
 use crate::config::{App, Flow};
-use crate::store::{AccessToken, Slot, Source, Standing, Want};
+use crate::model::{AccessToken, Candidate, EmployerId, NextStep, TokenNeed, TokenSlot, TokenSource, rank};
 
 /// Why one candidate gave no token.
 enum Miss {
@@ -28,14 +27,15 @@ impl Tokens {
         let app = &self.settings.apps[key.app];
         'read: for _ in 0..3 {
             let mut reason = Failure::NotConnected;
-            for standing in self.standings(app, key).await? {
-                match self.token_from(app, &standing, job).await {
-                    Ok(token) => return Token::new(key.clone(), &standing.slot.source, &token),
+            let candidates = self.candidates(app, key).await?;
+            for candidate in rank(&candidates) {
+                match self.token_from(app, candidate, job).await {
+                    Ok(token) => return Token::new(key.clone(), &candidate.slot.source, &token),
                     Err(Miss::Outage(failure)) => return Err(failure),
                     Err(Miss::Changed) => continue 'read,
                     Err(Miss::Unusable(failure)) => {
-                        if let (Want::Instead(serial, _), true) = (job.want, failure.is_final()) {
-                            self.store.drop_token(&standing.slot, serial).await?;
+                        if let (TokenNeed::Replacement(serial, _), true) = (job.need, failure.is_final()) {
+                            self.store.drop_token(&candidate.slot, serial).await?;
                         }
                         // Report the best grant's trouble, unless another's may pass.
                         if matches!(reason, Failure::NotConnected)
@@ -51,39 +51,32 @@ impl Tokens {
         Err(Failure::unavailable("the grant keeps changing"))
     }
 
-    async fn standings(&self, app: &App, key: &Key) -> Result<Vec<Standing>, Failure> {
+    async fn candidates(&self, app: &App, key: &Key) -> Result<Vec<Candidate>, Failure> {
+        let employer = key.employer.as_ref();
         Ok(match app.flow {
-            Flow::AuthorizationCode => {
-                self.store
-                    .candidates(&app.name, key.user.as_ref(), key.employer.as_ref(), self.audience(app))
-                    .await?
-            }
-            Flow::ClientCredentials => {
-                let slot = self.slot(app, Source::App(app.name.clone()), key.employer.clone());
-                vec![self.store.app_standing(slot).await?]
-            }
+            Flow::AuthorizationCode => self.store.candidates(&app.name, key.user.as_ref(), employer).await?,
+            Flow::ClientCredentials => self.store.app_candidates(&app.name, employer).await?,
         })
     }
 
     async fn token_from(
         self: &Arc<Self>,
         app: &App,
-        standing: &Standing,
+        candidate: &Candidate,
         job: &Job,
     ) -> Result<AccessToken, Miss> {
-        if let Some(token) = standing.token.as_ref().filter(|token| job.want.accepts(token)) {
-            return Ok(token.clone());
+        match candidate.next_step(job.need, Moment::now()) {
+            NextStep::Use(token) => return Ok(token.clone()),
+            NextStep::Skip(refusal) => return Err(Miss::Unusable(refusal.clone().into())),
+            NextStep::Request => {}
         }
-        if let Some(block) = &standing.block {
-            return Err(Miss::Unusable(block.clone().into()));
-        }
-        let (exchanged, news) = self.exchange(app, &standing.slot, job).await.map_err(Miss::Outage)?;
-        if let Some(news) =
-            news.filter(|news| news.id_token.is_some() && standing.slot.source.grant().is_some())
+        let (exchanged, details) = self.exchange(app, &candidate.slot, job).await.map_err(Miss::Outage)?;
+        if let Some(details) =
+            details.filter(|details| details.id_token.is_some() && candidate.slot.source.grant().is_some())
         {
             let (tokens, app) = (self.clone(), app.index);
             self.runtime
-                .spawn(async move { tokens.follow_employers(&tokens.settings.apps[app], news).await });
+                .spawn(async move { tokens.follow_employers(&tokens.settings.apps[app], details).await });
         }
         match exchanged {
             Exchanged::Token(token) => Ok(token),
@@ -92,13 +85,7 @@ impl Tokens {
         }
     }
 
-    pub(super) fn slot(&self, app: &App, source: Source, employer: Option<EmployerId>) -> Slot {
-        Slot { source, employer, audience: self.audience(app) }
-    }
-
-    /// Changes with any setting that would make a stored access token the wrong one.
-    fn audience(&self, app: &App) -> i64 {
-        let scopes = app.scopes.iter().map(String::as_str).filter(|_| app.flow == Flow::ClientCredentials);
-        fingerprint([app.client_id.as_str(), self.settings.indeed.api_url.as_str()].into_iter().chain(scopes))
+    pub(super) fn slot(&self, app: &App, source: TokenSource, employer: Option<EmployerId>) -> TokenSlot {
+        TokenSlot { source, employer, audience: self.settings.audiences.of(&app.name) }
     }
 }

@@ -127,9 +127,9 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::{EmployerId, Secret};
+    use crate::base::Secret;
     use crate::config::AppIndex;
-    use crate::store::{AccessToken, Source};
+    use crate::model::{AccessToken, EmployerId, TokenSource};
 
     fn token(employer: usize, serial: i64) -> Arc<Token> {
         let (key, at) = (
@@ -144,7 +144,7 @@ mod tests {
             expires_at: at,
             replaced_at: None,
         };
-        Token::new(key, &Source::App(String::new()), &token).unwrap()
+        Token::new(key, &TokenSource::App(String::new()), &token).unwrap()
     }
 
     #[test]

@@ -7,11 +7,12 @@ use futures_util::StreamExt;
 
 use super::exchange::{Exchanged, Job};
 use super::key::Key;
-use super::verdict::News;
+use super::verdict::IssuedDetails;
 use super::{Failure, Tokens};
-use crate::base::{GrantId, Moment};
+use crate::base::Moment;
 use crate::config::{App, AppIndex, Flow};
-use crate::store::{self, Change, GrantState, Source, Want};
+use crate::model::{Change, EmployerListing, GrantId, GrantState, TokenNeed, TokenSource};
+use crate::store;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_secs(1);
 const DUE_INTERVAL: Duration = Duration::from_secs(5);
@@ -64,7 +65,7 @@ impl Tokens {
             for change in feed.changes {
                 applied &= self.apply(change).await.is_ok();
             }
-            // They are read again next time: a roll call that we miss would make our key look unused.
+            // They are read again next time: a request for our key that we miss would make our key look unused.
             if !applied {
                 break;
             }
@@ -77,7 +78,7 @@ impl Tokens {
 
     async fn apply(&self, change: Change) -> store::Result<()> {
         match change {
-            Change::RollCall => self.store.answer_roll_call().await?,
+            Change::KeyReportRequest => self.store.report_key().await?,
             Change::Unknown => self.forget_all(),
             Change::Grant { app, user, employers } => {
                 let Some(app) = self.settings.apps.find(Some(&app)).map(|app| app.index) else {
@@ -103,7 +104,7 @@ impl Tokens {
                 let _ = self.store.postpone_import(&id).await;
                 return self.finish_import(app, &id, false).await.is_ok();
             }
-            self.refresh_grant(app, id, Job::new(Want::Due, false)).await.is_ok()
+            self.refresh_grant(app, id, Job::new(TokenNeed::Due, false)).await.is_ok()
         };
         let at_once = self.settings.tokens.concurrency.div_ceil(4);
         let done = futures_util::stream::iter(due)
@@ -118,26 +119,26 @@ impl Tokens {
     pub async fn refresh_now(self: &Arc<Self>, app: AppIndex, id: GrantId) -> Result<(), Failure> {
         let tokens = self.clone();
         let work = async move {
-            tokens.refresh_grant(&tokens.settings.apps[app], id, Job::new(Want::Forced, true)).await
+            tokens.refresh_grant(&tokens.settings.apps[app], id, Job::new(TokenNeed::Forced, true)).await
         };
         self.protect(work).await?
     }
 
     async fn refresh_grant(&self, app: &App, id: GrantId, job: Job) -> Result<(), Failure> {
-        let slot = self.slot(app, Source::Grant(id), None);
-        if let (Exchanged::Token(_), Some(news)) = self.exchange(app, &slot, &job).await? {
-            self.follow_employers(app, news).await;
+        let slot = self.slot(app, TokenSource::Grant(id), None);
+        if let (Exchanged::Token(_), Some(details)) = self.exchange(app, &slot, &job).await? {
+            self.follow_employers(app, details).await;
         }
         self.catch_up().await;
         Ok(())
     }
 
     /// Stores the employers that came with an exchange. A failure costs nothing: the next one brings them too.
-    pub(super) async fn follow_employers(&self, app: &App, news: News) {
-        let Some(id) = news.slot.source.grant() else { return };
-        let identity = match (&news.slot.employer, &news.id_token) {
+    pub(super) async fn follow_employers(&self, app: &App, details: IssuedDetails) {
+        let Some(id) = details.slot.source.grant() else { return };
+        let identity = match (&details.slot.employer, &details.id_token) {
             (Some(_), Some(id_token)) => self.indeed.verify_id_token(id_token, &app.client_id, None).await,
-            (_, id_token) => self.identify(app, id_token.as_ref(), &news.access_token).await,
+            (_, id_token) => self.identify(app, id_token.as_ref(), &details.access_token).await,
         };
         let Some((user, employers)) =
             identity.ok().and_then(|identity| Some((identity.user, identity.employers?)))
@@ -146,9 +147,16 @@ impl Tokens {
         };
         // A list that names only the token's own employer may have been narrowed to it.
         let complete =
-            news.slot.employer.is_none_or(|own| employers.iter().any(|employer| employer.id != own));
-        if let Ok(true) =
-            self.store.follow_employers(id, &user, &employers, complete, news.employers_mark).await
+            details.slot.employer.is_none_or(|own| employers.iter().any(|employer| employer.id != own));
+        if let Ok(true) = self
+            .store
+            .follow_employers(
+                id,
+                &user,
+                &EmployerListing { employers: &employers, complete },
+                details.employers_fingerprint,
+            )
+            .await
         {
             self.catch_up().await;
         }

@@ -6,19 +6,19 @@
 use std::time::Instant;
 
 use super::{Tokens, lifetime};
-use crate::base::{EmployerId, Moment, Secret};
+use crate::base::{Moment, Secret};
 use crate::config::App;
 use crate::indeed::{Credentials, Issued, Proof, Refusal, RefusalKind, Reply};
-use crate::store::{Fault, Lease, Settlement, Slot, Verdict, Want};
+use crate::model::{EmployerId, IndeedError, Lease, TokenNeed, TokenOutcome, TokenResult, TokenSlot};
 
 /// What a successful exchange tells besides its token.
-pub struct News {
+pub struct IssuedDetails {
     /// The slot that the exchange was really for.
-    pub slot: Slot,
+    pub slot: TokenSlot,
     pub access_token: Secret,
     pub id_token: Option<Secret>,
     pub scopes: Option<Vec<String>>,
-    pub employers_mark: i64,
+    pub employers_fingerprint: i64,
 }
 
 impl Tokens {
@@ -28,7 +28,7 @@ impl Tokens {
         app: &App,
         lease: &Lease,
         may_send: impl Fn() -> bool + Clone + Send + Sync + 'static,
-    ) -> (Settlement, Option<News>, Option<RefusalKind>) {
+    ) -> (TokenResult, Option<IssuedDetails>, Option<RefusalKind>) {
         let credentials = Credentials::of(app);
         let proof = lease.refresh_token.as_ref().map_or(Proof::ClientCredentials, Proof::RefreshToken);
         let rotation = |reply: &Reply| {
@@ -49,9 +49,9 @@ impl Tokens {
 
         let rotated = rotation(&reply);
         self.metrics.of(app).rotations.inc_by(rotated.is_some().into());
-        let (verdict, news, kind) = match reply.outcome.and_then(|issued| still_valid(issued, sent_at)) {
+        let (verdict, details, kind) = match reply.outcome.and_then(|issued| still_valid(issued, sent_at)) {
             Ok(issued) => {
-                let replaced_at = if matches!(lease.want, Want::Instead(..)) {
+                let replaced_at = if matches!(lease.need, TokenNeed::Replacement(..)) {
                     Some(Moment::now())
                 } else {
                     lease.replaced_at
@@ -59,13 +59,18 @@ impl Tokens {
                 let token =
                     lifetime::access_token(&issued, sent_at, replaced_at.filter(|_| denial.is_none()));
                 let Issued { access_token, id_token, scopes, .. } = issued;
-                let news =
-                    News { slot, access_token, id_token, scopes, employers_mark: lease.employers_mark };
-                let verdict = match denial {
-                    Some(fault) => Verdict::EmployerDenied(fault, token),
-                    None => Verdict::Issued(token),
+                let details = IssuedDetails {
+                    slot,
+                    access_token,
+                    id_token,
+                    scopes,
+                    employers_fingerprint: lease.employers_fingerprint,
                 };
-                (verdict, Some(news), None)
+                let verdict = match denial {
+                    Some(fault) => TokenOutcome::EmployerDenied(fault, token),
+                    None => TokenOutcome::Issued(token),
+                };
+                (verdict, Some(details), None)
             }
             Err(refusal) => {
                 let (grant, employer) = (lease.slot.source.grant(), lease.slot.employer.as_ref());
@@ -81,7 +86,7 @@ impl Tokens {
                 (judge(kind, fault(&refusal)), None, Some(kind))
             }
         };
-        (Settlement { verdict, rotated, credentials: credentials.mark }, news, kind)
+        (TokenResult { outcome: verdict, rotated, credentials: credentials.mark }, details, kind)
     }
 
     /// One counted call to the token endpoint. A token's life is reckoned from the moment returned.
@@ -109,36 +114,36 @@ impl Tokens {
 fn still_valid(issued: Issued, sent_at: Moment) -> Result<Issued, Refusal> {
     if sent_at.plus(lifetime::usable(issued.lifetime)).has_passed(Moment::now()) {
         let message = "the token had expired by the time that it arrived".into();
-        return Err(Refusal { kind: RefusalKind::Passing { unanswered: false }, message, convid: None });
+        return Err(Refusal { kind: RefusalKind::Transient { unanswered: false }, message, convid: None });
     }
     Ok(issued)
 }
 
-fn fault(refusal: &Refusal) -> Fault {
-    Fault { message: refusal.message.clone(), convid: refusal.convid.clone() }
+fn fault(refusal: &Refusal) -> IndeedError {
+    IndeedError { message: refusal.message.clone(), convid: refusal.convid.clone() }
 }
 
 fn effective_kind(kind: RefusalKind, has_grant: bool, rotated: bool) -> RefusalKind {
     match kind {
         // A reply that brought a new refresh token did arrive, and its grant lives.
         RefusalKind::Throttled(_) => kind,
-        _ if rotated => RefusalKind::Passing { unanswered: false },
+        _ if rotated => RefusalKind::Transient { unanswered: false },
         // With no grant and no employer, only the client is left to be wrong.
         _ if !has_grant && kind.is_judgement() => RefusalKind::BadClient,
         _ => kind,
     }
 }
 
-fn judge(kind: RefusalKind, mut fault: Fault) -> Verdict {
+fn judge(kind: RefusalKind, mut fault: IndeedError) -> TokenOutcome {
     match kind {
-        RefusalKind::InvalidGrant => Verdict::Dead(fault),
-        RefusalKind::Other => Verdict::Failing(fault),
-        RefusalKind::Passing { unanswered } => Verdict::Undecided { fault, unanswered },
-        RefusalKind::Throttled(_) => Verdict::Undecided { fault, unanswered: false },
+        RefusalKind::InvalidGrant => TokenOutcome::InvalidGrant(fault),
+        RefusalKind::Other => TokenOutcome::Refused(fault),
+        RefusalKind::Transient { unanswered } => TokenOutcome::Transient { error: fault, unanswered },
+        RefusalKind::Throttled(_) => TokenOutcome::Transient { error: fault, unanswered: false },
         RefusalKind::BadClient => {
             fault.message =
                 format!("Indeed refuses the app's client id, secret or scopes: {}", fault.message);
-            Verdict::Undecided { fault, unanswered: false }
+            TokenOutcome::Transient { error: fault, unanswered: false }
         }
     }
 }

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::base::Moment;
 use crate::indeed::http_client;
-use crate::store::insight::{Fate, Message};
+use crate::model::{DeliveryOutcome, WebhookMessage};
 use crate::telemetry::metrics::counters;
 use crate::tokens::Tokens;
 use crate::{config, store};
@@ -75,13 +75,13 @@ impl Courier {
         }
         self.trim().await?;
         let store = &self.tokens.store;
-        let Some((turn, mut messages)) = store.take_turn(TURN, AT_ONCE).await? else { return Ok(false) };
+        let Some((turn, mut messages)) = store.begin_delivery(TURN, AT_ONCE).await? else { return Ok(false) };
         // One for each grant at a time keeps its messages in order while the receiver is well.
         let mut grants = HashSet::new();
         messages.retain(|message| grants.insert(grant_of(message)));
         let before = self.delivered.get();
         let fates = join_all(messages.into_iter().map(|message| self.deliver(message))).await;
-        store.end_turn(turn, &fates).await?;
+        store.end_delivery(turn, &fates).await?;
         Ok(self.delivered.get() > before)
     }
 
@@ -97,25 +97,25 @@ impl Courier {
         Ok(())
     }
 
-    async fn deliver(&self, message: Message) -> (String, Fate) {
+    async fn deliver(&self, message: WebhookMessage) -> (String, DeliveryOutcome) {
         let Err(failure) = self.receiver.post(&message).await else {
             self.delivered.inc();
-            return (message.id, Fate::Remove);
+            return (message.id, DeliveryOutcome::Remove);
         };
         self.failed.inc();
         let (id, attempts, error) = (&message.id, message.attempts + 1, &failure.why);
         if message.age >= GIVE_UP_AFTER {
             self.dropped.inc();
             tracing::error!(id, grant = grant_of(&message), attempts, error, "a webhook was given up");
-            return (message.id, Fate::Remove);
+            return (message.id, DeliveryOutcome::Remove);
         }
         let wait = backoff(attempts, failure.retry_after, fastrand::f64());
         tracing::warn!(id, attempts, error, retry_in_s = wait.as_secs(), "a webhook was not delivered");
-        (message.id, Fate::RetryIn(wait))
+        (message.id, DeliveryOutcome::RetryIn(wait))
     }
 }
 
-fn grant_of(message: &Message) -> Option<String> {
+fn grant_of(message: &WebhookMessage) -> Option<String> {
     serde_json::from_str::<Value>(&message.body).ok()?["data"]["grant"].as_str().map(str::to_owned)
 }
 

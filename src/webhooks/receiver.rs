@@ -12,7 +12,7 @@ use url::Url;
 use crate::base::Moment;
 use crate::config::{LiveSecret, Webhook};
 use crate::indeed::describe;
-use crate::store::insight::Message;
+use crate::model::WebhookMessage;
 
 pub const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -35,7 +35,7 @@ impl From<String> for Undelivered {
 }
 
 impl Receiver {
-    pub async fn post(&self, message: &Message) -> Result<(), Undelivered> {
+    pub async fn post(&self, message: &WebhookMessage) -> Result<(), Undelivered> {
         let key = Webhook::signing_key(self.secret.get().expose())
             .map_err(|why| format!("webhook.secret {why}"))?;
         let timestamp = Moment::now().unix_ms() / 1000;

@@ -13,10 +13,9 @@ use super::gate::{Viewer, render};
 use super::pages::summary;
 use crate::admin::Admin;
 use crate::admin::extract::GrantPath;
-use crate::base::{EmployerId, text};
+use crate::base::text;
 use crate::consent::{LinkRequest, NewLink};
-use crate::store::consent::Picker;
-use crate::store::insight::Choice;
+use crate::model::{EmployerId, EmployerSelection, Picker};
 use crate::web::{Code, Problem};
 
 pub async fn refresh(
@@ -50,9 +49,12 @@ pub async fn choose(
     form: Result<Form<Toggle>, FormRejection>,
 ) -> Result<Redirect, Problem> {
     let Toggle { enable, disable } = fields(form)?;
-    let choice =
-        Choice { enable: Vec::from_iter(enable), disable: Vec::from_iter(disable), all_employers: None };
-    admin.choose_employers(&id, &choice).await?;
+    let choice = EmployerSelection {
+        enable: Vec::from_iter(enable),
+        disable: Vec::from_iter(disable),
+        all_employers: None,
+    };
+    admin.select_employers(&id, &choice).await?;
     Ok(Redirect::to(&format!("{}grants/{id}?done=choice", viewer.home())))
 }
 

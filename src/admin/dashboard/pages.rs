@@ -15,9 +15,9 @@ use crate::admin::Admin;
 use crate::admin::appinfo::AppInfo;
 use crate::admin::extract::{GrantPath, Query, no_such_grant};
 use crate::admin::views::EmployerRow;
-use crate::base::{GrantId, text};
+use crate::base::text;
 use crate::config::Flow;
-use crate::store::insight::{Event, RosterFilter};
+use crate::model::{EmployerFilter, Event, GrantId};
 use crate::web::{Code, Problem};
 
 const GRANTS_PER_PAGE: i64 = 50;
@@ -122,8 +122,8 @@ pub async fn grant(
 ) -> Result<Response, Problem> {
     let (store, summary) = (&admin.tokens.store, summary(&admin, &id).await?);
     let events = store.history(&id, None, EVENTS_SHOWN).await?.unwrap_or_default();
-    let filter = RosterFilter { grant: Some(id), ..Default::default() };
-    let rows = store.roster(&filter, summary.grant.employers.len()).await?;
+    let filter = EmployerFilter { grant: Some(id), ..Default::default() };
+    let rows = store.employer_list(&filter, summary.grant.employers.len()).await?;
     let employers = Employers::pick(rows.into_iter().map(Into::into).collect(), query.text());
     Ok(render(&GrantPage { viewer, summary, employers, events, done: query.done }))
 }

@@ -2,8 +2,7 @@
 
 use crate::base::text::printable;
 use crate::base::{Moment, rfc3339};
-use crate::store::insight::Condition;
-use crate::store::{Cause, Grant};
+use crate::model::{Cause, Condition, Grant};
 
 const DAY_MS: i64 = 86_400_000;
 /// The employers that a row names before it counts the rest.

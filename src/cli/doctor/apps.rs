@@ -7,12 +7,13 @@ use serde_json::json;
 
 use super::report::Report;
 use crate::admin::views::TokenView;
-use crate::base::{Employer, Secret, random_text};
+use crate::base::{Secret, random_text};
 use crate::cli::client::AdminClient;
 use crate::cli::table::counted;
 use crate::config::{App, AppIndex, Flow, Settings};
 use crate::consent::Site;
 use crate::indeed::{Credentials, Indeed, Proof, Refusal, RefusalKind};
+use crate::model::Employer;
 
 /// The employers of each client-credentials app that could be asked for them.
 pub type Listings = HashMap<AppIndex, Vec<Employer>>;

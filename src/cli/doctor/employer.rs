@@ -4,10 +4,10 @@ use super::apps::Listings;
 use super::report::Report;
 use super::scopes;
 use super::store::{Found, mend};
-use crate::base::{EmployerId, rfc3339};
+use crate::base::{Moment, rfc3339};
 use crate::config::{App, Flow, Settings};
-use crate::store::inspect::Holder;
-use crate::store::{self, Cause, GrantState};
+use crate::model::{Candidate, Cause, EmployerId, Grant, GrantState, StoredRefusal, rank, serving};
+use crate::store;
 
 const CHECK: &str = "employer";
 const CONNECT: &str = "Send the customer a link from `indeed-broker connect`, or import a grant. If they were added \
@@ -38,7 +38,7 @@ pub async fn explain(
     let mut known = false;
     for app in settings.apps.iter() {
         let explained = match app.flow {
-            Flow::AuthorizationCode => by_grants(report, app, id, found).await,
+            Flow::AuthorizationCode => by_grants(report, settings, app, id, found).await,
             Flow::ClientCredentials => by_credentials(report, app, id, found, listings).await,
         };
         match explained {
@@ -58,37 +58,37 @@ pub async fn explain(
 }
 
 /// Returns whether the app knows the employer.
-async fn by_grants(report: &mut Report, app: &App, id: &EmployerId, found: &Found) -> store::Result<bool> {
-    let mut holders = match found {
-        Found::Readable(inspection) => inspection.holders(id).await?,
+async fn by_grants(
+    report: &mut Report,
+    settings: &Settings,
+    app: &App,
+    id: &EmployerId,
+    found: &Found,
+) -> store::Result<bool> {
+    let listed = match found {
+        Found::Readable(inspection) => inspection.candidates(settings, &app.name, id).await?,
         _ => Vec::new(),
     };
-    holders.retain(|holder| holder.grant.app == app.name);
-    holders.sort_by_key(|holder| !holder.enabled);
-    let Some(best) = holders.first() else {
+    let candidates = || listed.iter().map(|(candidate, _)| candidate);
+    // If none serves, calls report the best one's trouble.
+    let best = serving(candidates(), Moment::now()).or(rank(candidates()).first().copied());
+    let is_best = |(candidate, _): &&(Candidate, Grant)| best.is_none_or(|best| best.slot == candidate.slot);
+    let Some((candidate, chosen)) = listed.iter().find(is_best) else {
         report.note(CHECK, format!("app {}: no grant lists it", app.name));
         return Ok(false);
     };
-    let name =
-        best.grant.employers.iter().find(|employer| employer.id == *id).map_or("", |found| &found.name);
-    let subject = format!("app {}: {name} ({id})", app.name);
-    // A stored access token is used for as long as it lasts, whatever has become of its grant.
-    let serves =
-        |holder: &&Holder| obstacle(holder, id).is_none() || (holder.enabled && holder.token_until.is_some());
-    let chosen = holders.iter().find(serves).unwrap_or(best);
-    let grant = describe(chosen);
-    match (obstacle(chosen, id), chosen.token_until.filter(|_| chosen.enabled)) {
+    let name = chosen.employers.iter().find(|employer| employer.id == *id).map_or("", |found| &found.name);
+    let (subject, grant) = (format!("app {}: {name} ({id})", app.name), describe(chosen));
+    let token_until =
+        candidate.token.as_ref().filter(|_| candidate.enabled).map(|token| token.expires_at.unix_ms());
+    match (obstacle(candidate, chosen, id), token_until) {
         (None, _) => {
             report.ok(CHECK, format!("{subject} is served by {grant}"));
             if let Some((at, fault)) =
-                chosen.grant.last_error.as_ref().filter(|(at, _)| Some(*at) > chosen.grant.refreshed_at)
+                chosen.last_error.as_ref().filter(|(at, _)| Some(*at) > chosen.refreshed_at)
             {
                 let detail = format!("its last exchange failed, at {}: {}", rfc3339(*at), fault.message);
-                report.warn(
-                    CHECK,
-                    detail,
-                    format!("Try `indeed-broker grants refresh {}`.", chosen.grant.id),
-                );
+                report.warn(CHECK, detail, format!("Try `indeed-broker grants refresh {}`.", chosen.id));
             }
         }
         (Some(Obstacle { why, mend, .. }), Some(until)) => {
@@ -102,28 +102,28 @@ async fn by_grants(report: &mut Report, app: &App, id: &EmployerId, found: &Foun
             report.fail(CHECK, format!("{subject} is not served, and calls get {code}: {grant} {why}"), mend);
         }
     }
-    for other in holders.iter().filter(|holder| holder.grant.id != chosen.grant.id) {
-        let why = obstacle(other, id).map_or("is older, and stands by".into(), |obstacle| obstacle.why);
+    for (candidate, other) in listed.iter().filter(|(_, other)| other.id != chosen.id) {
+        let why =
+            obstacle(candidate, other, id).map_or("is older, and stands by".into(), |obstacle| obstacle.why);
         report.note(CHECK, format!("{} {why}", describe(other)));
     }
-    scopes::explain(report, app, Some(&chosen.grant));
+    scopes::explain(report, app, Some(chosen));
     Ok(true)
 }
 
-fn describe(holder: &Holder) -> String {
-    let grant = &holder.grant;
+fn describe(grant: &Grant) -> String {
     let user = grant.email.as_deref().or(grant.user.as_ref().map(|user| user.as_str()));
     format!("grant {} of {}", grant.id, user.unwrap_or("an unknown user"))
 }
 
-fn obstacle(holder: &Holder, employer: &EmployerId) -> Option<Obstacle> {
-    let (grant, id) = (&holder.grant, &holder.grant.id);
+fn obstacle(candidate: &Candidate, grant: &Grant, employer: &EmployerId) -> Option<Obstacle> {
+    let id = &grant.id;
     let error = grant.last_error.as_ref().map_or(String::new(), |(_, fault)| match &fault.convid {
         Some(convid) => format!("{} (convid {convid})", fault.message),
         None => fault.message.clone(),
     });
-    let (why, code, mend) = match (grant.state, &holder.denial) {
-        _ if !holder.enabled => (
+    let (why, code, mend) = match (grant.state, &candidate.refusal) {
+        _ if !candidate.enabled => (
             "has it disabled".into(),
             "not_connected",
             format!("Run `indeed-broker grants enable {id} {employer}`."),
@@ -141,7 +141,7 @@ fn obstacle(holder: &Holder, employer: &EmployerId) -> Option<Obstacle> {
             "token_unavailable",
             format!("Check the app's credentials, then run `indeed-broker grants refresh {id}`."),
         ),
-        (_, Some(denial)) => (
+        (_, Some(StoredRefusal::EmployerDenied { error: denial })) => (
             format!("is refused for this employer: {denial}"),
             "employer_denied",
             format!(

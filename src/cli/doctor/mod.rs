@@ -18,9 +18,9 @@ use http::Method;
 use super::check;
 use super::client::{AdminClient, NotRunning};
 use super::table::counted;
-use crate::base::EmployerId;
 use crate::config::{self, Settings};
 use crate::indeed::client_tls;
+use crate::model::EmployerId;
 use report::Report;
 
 /// Try the settings, files, store, network and credentials, and say how to mend what fails

@@ -3,7 +3,7 @@
 use super::report::Report;
 use crate::config::App;
 use crate::indeed::scopes::{NEEDED, covers};
-use crate::store::Grant;
+use crate::model::Grant;
 
 const CHECK: &str = "scopes";
 

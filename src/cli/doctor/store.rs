@@ -3,8 +3,9 @@
 use super::report::Report;
 use crate::cli::table::counted;
 use crate::config::{Flow, Settings, StoreUrl};
-use crate::store::inspect::{Count, Inspection};
-use crate::store::{Error, GrantState};
+use crate::model::{GrantCount, GrantState};
+use crate::store::Error;
+use crate::store::inspect::Inspection;
 
 pub enum Found {
     Readable(Inspection),
@@ -82,14 +83,14 @@ async fn keys(report: &mut Report, settings: &Settings, inspection: &Inspection)
     }
 }
 
-fn grants(report: &mut Report, settings: &Settings, counts: &[Count]) {
+fn grants(report: &mut Report, settings: &Settings, counts: &[(GrantCount, i64)]) {
     if counts.is_empty() && settings.apps.iter().any(|app| app.flow == Flow::AuthorizationCode) {
         report.note(
             "grants",
             "none yet; add one with `indeed-broker connect` or `indeed-broker grants import`",
         );
     }
-    for Count { app, state, grants, overdue } in counts {
+    for (GrantCount { app, state, count: grants, .. }, overdue) in counts {
         let detail = format!("app {app}: {grants} {}", state.as_str());
         if settings.apps.find(Some(app)).is_none_or(|app| app.flow != Flow::AuthorizationCode) {
             report.warn(

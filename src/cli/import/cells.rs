@@ -1,7 +1,8 @@
 //! Which columns matter, and what their cells mean. Any cell may be a token, so no message quotes one.
 
 use super::Args;
-use crate::base::{EmployerId, Secret, text};
+use crate::base::{Secret, text};
+use crate::model::EmployerId;
 
 const LONGEST_TOKEN: usize = 16 << 10;
 

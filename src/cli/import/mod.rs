@@ -15,8 +15,8 @@ use http::Method;
 
 use super::Usage;
 use super::client::AdminClient;
-use crate::base::EmployerId;
 use crate::config::Settings;
+use crate::model::EmployerId;
 
 const WARNING: &str = "The old system must stop using these refresh tokens before the import, and for good. \
     If both use one, Indeed may end the grant, and the customer has to connect again.";

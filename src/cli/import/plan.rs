@@ -5,8 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use super::Args;
 use super::cells::Row;
 use super::report::{Outcome, RowResult};
-use crate::base::{EmployerId, Secret};
+use crate::base::Secret;
 use crate::config::{Apps, Flow};
+use crate::model::EmployerId;
 
 /// One token, with all that its rows ask for.
 pub struct Batch {

@@ -2,8 +2,8 @@
 
 use serde::{Serialize, Serializer};
 
-use crate::base::EmployerId;
 use crate::cli::table::{counted, print_json, print_table};
+use crate::model::EmployerId;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {

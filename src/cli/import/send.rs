@@ -10,9 +10,8 @@ use serde_json::json;
 use super::plan::{Batch, Plan};
 use super::report::{Outcome, RowResult};
 use crate::admin::views::{EmployerView, ImportView};
-use crate::base::EmployerId;
 use crate::cli::client::{AdminClient, Refused};
-use crate::store::GrantState;
+use crate::model::{EmployerId, GrantState};
 use crate::web::Code;
 
 /// After so many failures in a row that are not a token's own, the rest would fail too.

@@ -15,8 +15,7 @@ use http::{HeaderValue, StatusCode};
 
 use super::{Stop, Trouble};
 use crate::base::text::printable;
-use crate::base::{Employer, EmployerId};
-use crate::store::consent::{Outcome, Terms};
+use crate::model::{Employer, EmployerId, LinkOutcome, LinkTerms};
 
 const STYLE: &str = include_str!("style.css");
 const SCRIPT: &str = include_str!("picker.js");
@@ -100,7 +99,7 @@ pub fn waiting(frame: Frame<'_>) -> Response {
 #[template(path = "consent/pages/picker.html")]
 struct Picker<'a> {
     frame: Frame<'a>,
-    outcome: &'a Outcome,
+    outcome: &'a LinkOutcome,
     choices: &'a [Choice<'a>],
     token: &'a str,
     mistake: Option<&'a str>,
@@ -110,7 +109,7 @@ struct Picker<'a> {
 pub fn picker(
     frame: Frame<'_>,
     status: StatusCode,
-    outcome: &Outcome,
+    outcome: &LinkOutcome,
     choices: &[Choice<'_>],
     token: &str,
     mistake: Option<&str>,
@@ -132,7 +131,7 @@ enum Ending {
 struct Done<'a> {
     frame: Frame<'a>,
     ending: Ending,
-    outcome: &'a Outcome,
+    outcome: &'a LinkOutcome,
     named: &'a [&'a str],
     unnamed: usize,
     missing: Vec<(&'a str, &'static str)>,
@@ -143,8 +142,8 @@ struct Done<'a> {
 
 pub fn done(
     frame: Frame<'_>,
-    terms: &Terms,
-    outcome: &Outcome,
+    terms: &LinkTerms,
+    outcome: &LinkOutcome,
     choices: &[Choice<'_>],
     back: Option<String>,
 ) -> Response {

@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
-use super::{Error, Result, Store};
+use super::error::{Error, Result};
 use crate::base::{Moment, lock};
 
 /// A longer silence between two reads, which are a second apart, means that we or the store stood still.
@@ -43,11 +43,9 @@ impl Health {
         let stale = state.down.is_some() || Moment::now().since(state.last_answer) > LONGEST_GAP;
         if stale { Duration::ZERO } else { state.last_answer.since(state.steady_since) }
     }
-}
 
-impl Store {
     /// Fails at once during an outage, so that callers do not each wait to find out.
-    pub fn check_up(&self) -> Result<()> {
-        lock(&self.health.0).down.clone().map_or(Ok(()), Err)
+    pub fn check(&self) -> Result<()> {
+        lock(&self.0).down.clone().map_or(Ok(()), Err)
     }
 }

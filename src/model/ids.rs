@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::{random_bytes, text};
+
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident, $rule:literal, $max:literal, $allowed:expr) => {
         $(#[$doc])*
@@ -81,7 +83,7 @@ id!(
 
 impl GrantId {
     pub fn generate() -> Self {
-        Self(format!("g_{}", super::text::hex(&super::random_bytes::<10>())).into())
+        Self(format!("g_{}", text::hex(&random_bytes::<10>())).into())
     }
 }
 

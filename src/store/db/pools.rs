@@ -10,12 +10,12 @@ use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{ConnectOptions, PgPool, SqliteConnection, SqlitePool};
 
-use super::sql::{Connection, Tx};
-use super::{Error, Result};
+use super::error::{Error, Result};
+use super::transaction::{Connection, Tx};
 use crate::base::{Secret, files};
 use crate::config::{self, StoreUrl};
 
-pub enum Pools {
+pub enum Database {
     Sqlite {
         /// SQLite has one writer at a time; queueing here is fairer than its own busy loop.
         writer: SqlitePool,
@@ -31,7 +31,7 @@ pub enum Pools {
     },
 }
 
-impl Pools {
+impl Database {
     pub async fn new(settings: &config::Store) -> Result<Self> {
         match &settings.url {
             StoreUrl::Memory => {
@@ -74,6 +74,25 @@ impl Pools {
         }
     }
 
+    /// Opens the file for reading only, and runs the full integrity check, which a start does not.
+    pub async fn inspect_sqlite(path: &Path) -> Result<Self> {
+        // Even a reader would create the log and its index. With no log, no broker has the file open.
+        let mut log = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
+        log.push("-wal");
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .read_only(true)
+            .immutable(!Path::new(&log).exists())
+            .busy_timeout(Duration::from_secs(5));
+        let pool = PoolOptions::new().max_connections(1).connect_with(options).await?;
+        // Not through `Tx`, whose time limit a large file would pass.
+        let finding: String = sqlx::query_scalar("PRAGMA integrity_check(1)").fetch_one(&pool).await?;
+        if finding != "ok" {
+            return Err(Error::Damaged(finding.replace('\n', " ")));
+        }
+        Ok(Self::Sqlite { writer: pool.clone(), readers: pool, _keeper: None })
+    }
+
     pub async fn read(&self) -> Result<Tx> {
         match self {
             Self::Sqlite { readers, .. } => {
@@ -92,6 +111,16 @@ impl Pools {
         }
     }
 
+    /// For a write that saves a refresh token or renews a lease.
+    pub async fn save(&self) -> Result<Tx> {
+        self.write().await
+    }
+
+    /// For a write that may take long.
+    pub async fn bulk(&self) -> Result<Tx> {
+        self.write().await
+    }
+
     /// For a short read that recurs while the replica is idle.
     pub async fn watch(&self) -> Result<Tx> {
         match self {
@@ -103,14 +132,14 @@ impl Pools {
     }
 
     /// Makes later connections with `url`, if it leads to the store `identity` now.
-    pub async fn use_url(&self, url: &Secret, identity: i64) -> Result<()> {
+    pub async fn use_url(&self, url: &Secret, identity_sql: &str, identity: i64) -> Result<()> {
         let Self::Postgres { work, watch } = self else { return Ok(()) };
         let options = postgres_options(url)?;
         let trial: PgPool =
             PoolOptions::new().acquire_timeout(Duration::from_secs(3)).connect_lazy_with(options.clone());
         let mut tx = Tx::begin(Connection::Postgres(trial.acquire().await?), false).await?;
         // Exchanges under way could not be saved in another database.
-        if super::open::identity_of(&mut tx).await.ok() != Some(identity) {
+        if tx.number(identity_sql, args![]).await.ok() != Some(identity) {
             return Err(Error::Refused(
                 "the new URL leads to another store, and moving needs a restart".into(),
             ));

@@ -11,11 +11,15 @@ use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
 use sqlx::{AssertSqlSafe, Decode, Postgres, Row as _, Sqlite, Type};
 
-use super::{Error, Result};
-use crate::base::{EmployerId, GrantId, Moment, UserId, fingerprint, millis, wall_offset_ms};
+use super::error::{Error, Result};
+use crate::base::{Moment, fingerprint, millis, wall_offset_ms};
+use crate::model::{Digest, EmployerId, GrantId, UserId};
+
+/// Rows in one statement, well below either database's limit on arguments.
+pub const BATCH: usize = 200;
 
 /// How long one statement may take before its connection is given up.
-const PATIENCE: Duration = Duration::from_secs(8);
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The server ends the transaction of a frozen replica, which would otherwise keep its locks.
 const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
@@ -51,6 +55,7 @@ arg_from! {
     &'a GrantId => |value| Self::Text(Some(value.as_str()));
     &'a UserId => |value| Self::Text(Some(value.as_str()));
     &'a EmployerId => |value| Self::Text(Some(value.as_str()));
+    &'a Digest => |value| Self::Text(Some(value.as_str()));
     &'a Vec<u8> => |value| Self::Bytes(value);
 }
 
@@ -91,7 +96,7 @@ pub enum Connection {
     Postgres(PoolConnection<Postgres>),
 }
 
-/// An open transaction. End it with [`Tx::finish`]: dropping it closes the connection, which rolls back.
+/// An open transaction. End it with [`Tx::commit`]: dropping it closes the connection, which rolls back.
 pub struct Tx {
     connection: Option<Connection>,
     /// Our clocks just before the database read its own.
@@ -129,7 +134,7 @@ impl Tx {
     }
 
     /// Commits, and hands `value` back.
-    pub async fn finish<T>(mut self, value: T) -> Result<T> {
+    pub async fn commit<T>(mut self, value: T) -> Result<T> {
         self.script("COMMIT").await?;
         self.connection = None;
         Ok(value)
@@ -173,6 +178,30 @@ impl Tx {
                 rows.into_iter().map(Row::Postgres).collect()
             }
         })
+    }
+
+    /// The rows, each as `read` makes it.
+    pub async fn read_all<T>(
+        &mut self,
+        sql: &str,
+        args: &[Arg<'_>],
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.rows(sql, args).await?.iter().map(read).collect()
+    }
+
+    /// Runs `sql`, which ends in `IN`, for `values` a batch at a time. Returns the number of rows changed.
+    pub async fn run_for_each<'a, T>(&mut self, sql: &str, args: &[Arg<'a>], values: &'a [T]) -> Result<u64>
+    where
+        &'a T: Into<Arg<'a>>,
+    {
+        let mut changed = 0;
+        for batch in values.chunks(BATCH) {
+            let all: Vec<Arg<'_>> = args.iter().copied().chain(batch.iter().map(Into::into)).collect();
+            changed +=
+                self.run(&format!("{sql} {}", placeholders(args.len() + 1, 1, batch.len())), &all).await?;
+        }
+        Ok(changed)
     }
 
     pub async fn row(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Option<Row>> {
@@ -236,8 +265,8 @@ fn without_nul(text: &str) -> Cow<'_, str> {
 }
 
 async fn in_time<T>(query: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-    let silent = |_| Error::Unavailable(format!("no answer in {} s", PATIENCE.as_secs()));
-    Ok(tokio::time::timeout(PATIENCE, query).await.map_err(silent)??)
+    let silent = |_| Error::Unavailable(format!("no answer in {} s", STATEMENT_TIMEOUT.as_secs()));
+    Ok(tokio::time::timeout(STATEMENT_TIMEOUT, query).await.map_err(silent)??)
 }
 
 fn closed() -> Error {

@@ -5,7 +5,7 @@
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::base::{Secret, fingerprint, random_bytes, text};
 use crate::config;
 
@@ -71,28 +71,6 @@ impl Keyring {
         text.map(Secret::new).map_err(|_| Error::Damaged(format!("the value at {place} is not text")))
     }
 }
-
-/// A column of encrypted values. `place` is the SQL for the name that each value is bound to.
-pub struct SealedColumn {
-    pub table: &'static str,
-    /// The primary key's columns, which are all text.
-    pub key: &'static [&'static str],
-    pub column: &'static str,
-    pub place: &'static str,
-}
-
-/// Every such column. Key checks and key rotation go through this list.
-pub const SEALED_COLUMNS: &[SealedColumn] = &[
-    SealedColumn { table: "broker_grants", key: &["id"], column: "refresh_token", place: "'grant/' || id" },
-    SealedColumn {
-        table: "broker_access_tokens",
-        key: &["source", "employer_id"],
-        column: "token",
-        place: "'access/' || source || '/' || employer_id",
-    },
-    SealedColumn { table: "broker_flows", key: &["id"], column: "sealed", place: "'flow/' || id" },
-    SealedColumn { table: "broker_meta", key: &["name"], column: "sealed", place: "'meta/' || name" },
-];
 
 #[cfg(test)]
 mod tests {

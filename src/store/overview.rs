@@ -3,27 +3,14 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::base::{GrantId, millis};
-use crate::store::grants::{grants_where, named_enum};
-use crate::store::sql::{Arg, placeholders};
-use crate::store::{Grant, Result, Store};
+use super::db::{Arg, placeholders};
+use super::grants::whole_grants;
+use super::{Result, Store};
+use crate::base::millis;
+use crate::model::{Condition, Grant, GrantId};
 
 /// A week before Indeed ends a refresh token, and later than any keep-alive is due.
 const LONG_IDLE: Duration = Duration::from_secs(53 * 86_400);
-
-named_enum! {
-    /// The worst that is true of a grant. The names sort by urgency.
-    Condition {
-        ConsentRequired = "a",
-        Failing = "b",
-        Importing = "c",
-        Expiring = "d",
-        EmployerDenied = "e",
-        /// The last exchange got no verdict from Indeed.
-        Unanswered = "f",
-        Healthy = "g",
-    }
-}
 
 /// `$1` is the time before which a refresh was long ago.
 const CONDITION: &str = "CASE WHEN state = 'consent_required' THEN 'a' WHEN state = 'failing' THEN 'b' \
@@ -48,48 +35,48 @@ impl Store {
     /// A page of the grants that `search` finds, or of all if it is empty. `limit` is at most a few hundred.
     pub async fn overview(&self, search: &str, skip: i64, limit: i64) -> Result<Overview> {
         self.check_up()?;
-        let mut tx = self.pools.read().await?;
+        let mut tx = self.db.read().await?;
         let pattern = format!("%{}%", search.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
         let args = args![tx.now - millis(LONG_IDLE), search, &pattern];
         let (picked, args) = if search.is_empty() { ("", &args[..1]) } else { (MATCHES, &args[..]) };
         let found =
-            format!("(SELECT id, email, {CONDITION} AS standing FROM broker_grants {picked}) AS found");
+            format!("(SELECT id, email, {CONDITION} AS urgency FROM broker_grants {picked}) AS found");
 
         let mut overview = Overview::default();
-        let sql = format!("SELECT standing, count(*) AS n FROM {found} GROUP BY standing");
+        let sql = format!("SELECT urgency, count(*) AS n FROM {found} GROUP BY urgency");
         for row in tx.rows(&sql, args).await? {
             let count: i64 = row.get("n")?;
             overview.total += count;
-            if row.parse::<Condition>("standing")? != Condition::Healthy {
+            if row.parse::<Condition>("urgency")? != Condition::Healthy {
                 overview.troubled += count;
             }
         }
         let sql = format!(
-            "SELECT id, standing FROM {found} ORDER BY standing, email, id LIMIT {limit} OFFSET {skip}"
+            "SELECT id, urgency FROM {found} ORDER BY urgency, email, id LIMIT {limit} OFFSET {skip}"
         );
         let mut order: Vec<(GrantId, Condition)> = Vec::new();
         for row in tx.rows(&sql, args).await? {
-            order.push((row.parse("id")?, row.parse("standing")?));
+            order.push((row.parse("id")?, row.parse("urgency")?));
         }
         if !order.is_empty() {
             let ids: Vec<Arg<'_>> = order.iter().map(|(id, _)| id.into()).collect();
             let grants =
-                grants_where(&mut tx, &format!("WHERE id IN {}", placeholders(1, 1, ids.len())), &ids)
+                whole_grants(&mut tx, &format!("WHERE id IN {}", placeholders(1, 1, ids.len())), &ids)
                     .await?;
             let mut grants: HashMap<_, _> =
                 grants.into_iter().map(|grant| (grant.id.clone(), grant)).collect();
             overview.grants =
                 order.iter().filter_map(|(id, condition)| Some((*condition, grants.remove(id)?))).collect();
         }
-        tx.finish(overview).await
+        tx.commit(overview).await
     }
 
     pub async fn condition(&self, id: &GrantId) -> Result<Option<Condition>> {
         self.check_up()?;
-        let mut tx = self.pools.read().await?;
-        let sql = format!("SELECT {CONDITION} AS standing FROM broker_grants WHERE id = $2");
+        let mut tx = self.db.read().await?;
+        let sql = format!("SELECT {CONDITION} AS urgency FROM broker_grants WHERE id = $2");
         let row = tx.row(&sql, args![tx.now - millis(LONG_IDLE), id]).await?;
-        let condition = row.map(|row| row.parse("standing")).transpose()?;
-        tx.finish(condition).await
+        let condition = row.map(|row| row.parse("urgency")).transpose()?;
+        tx.commit(condition).await
     }
 }

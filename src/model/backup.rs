@@ -1,0 +1,51 @@
+//! What a backup holds. The field names are its format.
+
+use serde::{Deserialize, Serialize};
+
+use super::grant::{Cause, GrantState};
+use super::ids::{EmployerId, GrantId, UserId};
+
+#[derive(Serialize, Deserialize)]
+pub struct Backup {
+    pub taken_at: i64,
+    pub grants: Vec<BackupGrant>,
+    /// The names in `broker_meta` that record a rotation.
+    pub rotations: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BackupGrant {
+    pub id: GrantId,
+    pub app: String,
+    pub user: Option<UserId>,
+    pub email: Option<String>,
+    pub email_verified: Option<i64>,
+    pub scopes: String,
+    pub reference: Option<String>,
+    pub all_employers: bool,
+    pub state: GrantState,
+    pub cause: Option<Cause>,
+    pub unanswered: Option<Cause>,
+    pub refresh_token: String,
+    pub created_at: i64,
+    pub consented_at: i64,
+    pub refreshed_at: Option<i64>,
+    pub due_at: i64,
+    /// Id, name, enabled.
+    pub employers: Vec<(EmployerId, String, bool)>,
+    /// Digest, and the employers to enable.
+    pub imports: Vec<(String, Option<String>)>,
+    /// Number, time, kind, detail.
+    pub events: Vec<(i64, i64, String, String)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RestoreOutcome {
+    Added,
+    /// The store's grant was older than the backup's.
+    Updated,
+    /// The store's grant is as new or newer.
+    Kept,
+    /// It was deleted from this store, and stays so.
+    Deleted,
+}

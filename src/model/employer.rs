@@ -1,0 +1,89 @@
+//! The employers of grants: what Indeed lists, which are enabled, and which Indeed denies.
+
+use std::time::Duration;
+
+use super::grant::{Grant, GrantState};
+use super::health::recheck_after;
+use super::ids::{Employer, EmployerId, GrantId, UserId};
+use crate::base::{fingerprint, millis};
+
+/// A list of a user's employers from Indeed.
+pub struct EmployerListing<'a> {
+    pub employers: &'a [Employer],
+    /// Whether an employer that is left out has really gone. Indeed does not say that the list which comes
+    /// with one employer's token names the others.
+    pub complete: bool,
+}
+
+impl EmployerListing<'_> {
+    pub fn fingerprint(&self) -> i64 {
+        fingerprint(self.employers.iter().flat_map(|employer| [employer.id.as_str(), &employer.name]))
+    }
+}
+
+/// Indeed's last refusal of an employer, which stands until a token for it is issued.
+#[derive(Clone, Debug)]
+pub struct Denial {
+    pub error: String,
+    /// How many came in a row.
+    pub refusals: i64,
+    /// Calls before this time are refused without asking Indeed.
+    pub retry_at: i64,
+}
+
+impl Denial {
+    pub fn after(earlier: Option<&Self>, error: &str, now: i64) -> Self {
+        let refusals = earlier.map_or(0, |denial| denial.refusals).saturating_add(1);
+        Self { error: error.into(), refusals, retry_at: now + Self::interval_ms(refusals) }
+    }
+
+    fn interval_ms(refusals: i64) -> i64 {
+        millis(recheck_after(Duration::from_secs(30), Duration::from_secs(3600), refusals))
+    }
+
+    pub fn blocks_calls(&self, now: i64) -> bool {
+        self.retry_at > now
+    }
+}
+
+/// One employer of one grant.
+pub struct EmployerEntry {
+    pub employer: Employer,
+    pub app: String,
+    pub grant: GrantId,
+    pub user: Option<UserId>,
+    pub email: Option<String>,
+    pub state: GrantState,
+    pub enabled: bool,
+    /// Whether a call that names only the employer gets this grant's token.
+    pub serving: bool,
+    pub denial: Option<Denial>,
+}
+
+#[derive(Debug, Default)]
+pub struct EmployerFilter {
+    pub app: Option<String>,
+    pub state: Option<GrantState>,
+    pub employer: Option<EmployerId>,
+    pub user: Option<UserId>,
+    pub reference: Option<String>,
+    pub grant: Option<GrantId>,
+    /// Start after this row.
+    pub after: Option<(EmployerId, GrantId)>,
+}
+
+/// An operator's change to which employers a grant serves.
+#[derive(Debug, Default)]
+pub struct EmployerSelection {
+    pub enable: Vec<EmployerId>,
+    pub disable: Vec<EmployerId>,
+    /// True enables every employer, now and later.
+    pub all_employers: Option<bool>,
+}
+
+pub enum SelectionOutcome {
+    Saved(Box<Grant>),
+    NoSuchGrant,
+    /// The grant's user has no such employer. Nothing was changed.
+    Unlisted(EmployerId),
+}

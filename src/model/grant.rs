@@ -1,0 +1,139 @@
+//! A grant: one user's consent to one app.
+
+use std::time::Duration;
+
+use super::ids::{Employer, EmployerId, GrantId, UserId};
+use super::token::IndeedError;
+use crate::base::millis;
+
+/// Indeed ends a refresh token that goes unused for this long.
+const IDLE_LIFETIME: Duration = Duration::from_secs(60 * 86_400);
+
+named_enum! {
+    /// Whether Indeed accepts a grant.
+    GrantState {
+        Active = "active",
+        /// Indeed refuses it for a reason that may pass.
+        Failing = "failing",
+        /// Indeed says that it is revoked or expired. The user must connect again.
+        ConsentRequired = "consent_required",
+        /// Its refresh token is safe, but its user is not known yet.
+        Importing = "importing",
+    }
+}
+
+named_enum! {
+    /// Why a grant needs consent again.
+    Cause {
+        Revoked = "revoked",
+        ReplyLost = "reply_lost",
+        ExchangeInterrupted = "exchange_interrupted",
+    }
+}
+
+impl Cause {
+    pub fn explain(self) -> &'static str {
+        match self {
+            Self::Revoked => {
+                "Indeed no longer accepts the refresh token: it was revoked, expired or used elsewhere."
+            }
+            Self::ReplyLost => {
+                "The reply to an exchange never arrived, and Indeed had probably replaced the refresh token."
+            }
+            Self::ExchangeInterrupted => {
+                "A broker process died or froze during an exchange, and Indeed had probably replaced the refresh token."
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Grant {
+    pub id: GrantId,
+    pub app: String,
+    pub user: Option<UserId>,
+    pub email: Option<String>,
+    pub email_verified: Option<bool>,
+    pub scopes: Vec<String>,
+    pub reference: Option<String>,
+    pub state: GrantState,
+    pub cause: Option<Cause>,
+    pub all_employers: bool,
+    pub employers: Vec<GrantEmployer>,
+    pub created_at: i64,
+    pub refreshed_at: Option<i64>,
+    pub last_error: Option<(i64, IndeedError)>,
+}
+
+impl Grant {
+    /// When the refresh token dies unless it is used again.
+    pub fn expires_at(&self) -> Option<i64> {
+        self.refreshed_at.map(|at| at + millis(IDLE_LIFETIME))
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct GrantFilter {
+    pub app: Option<String>,
+    pub state: Option<GrantState>,
+    pub user: Option<UserId>,
+    pub employer: Option<EmployerId>,
+    pub reference: Option<String>,
+    /// Start after this id.
+    pub after: Option<GrantId>,
+}
+
+#[derive(Clone, Debug)]
+pub struct GrantEmployer {
+    pub id: EmployerId,
+    pub name: String,
+    pub enabled: bool,
+}
+
+/// How many grants of an app are in a state.
+pub struct GrantCount {
+    pub app: String,
+    pub state: GrantState,
+    pub count: i64,
+    pub oldest_refresh: Option<i64>,
+}
+
+impl GrantCount {
+    /// When the first of them would expire.
+    pub fn earliest_expiry(&self) -> Option<i64> {
+        self.oldest_refresh.map(|at| at + millis(IDLE_LIFETIME))
+    }
+}
+
+/// Who a refresh token belongs to, as Indeed tells it.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub user: UserId,
+    pub email: Option<String>,
+    pub email_verified: Option<bool>,
+    /// Absent when Indeed gave no list, as without the `employer_access` scope. A stored list then stays.
+    pub employers: Option<Vec<Employer>>,
+    /// The scopes that were really granted.
+    pub scopes: Vec<String>,
+}
+
+pub enum ImportStatus {
+    /// This token was imported before, and became this grant.
+    Already(GrantId),
+    /// The token is stored, and its user is yet to be learnt.
+    Pending(GrantId),
+}
+
+named_enum! {
+    /// The worst that is true of a grant. The names sort by urgency.
+    Condition {
+        ConsentRequired = "a",
+        Failing = "b",
+        Importing = "c",
+        Expiring = "d",
+        EmployerDenied = "e",
+        /// The last exchange got no verdict from Indeed.
+        Unanswered = "f",
+        Healthy = "g",
+    }
+}

@@ -1,0 +1,103 @@
+//! How a grant's state follows from its token requests.
+
+use std::time::Duration;
+
+use super::grant::{Cause, GrantState};
+use super::token::{IndeedError, TokenOutcome, TokenResult};
+use crate::base::millis;
+
+const HOUR: Duration = Duration::from_secs(3600);
+/// When the background takes up an import that was left unfinished.
+pub const IMPORT_RETRY: Duration = Duration::from_secs(60);
+
+/// The part of a grant that token requests change.
+#[derive(Clone, Debug)]
+pub struct GrantHealth {
+    pub state: GrantState,
+    pub cause: Option<Cause>,
+    /// Set while a request since the last success has no known result.
+    pub unanswered: Option<Cause>,
+    /// How many refusals came in a row, and under which client credentials the last one did.
+    pub refusals: i64,
+    pub refused_credentials: Option<i64>,
+    pub refreshed_at: Option<i64>,
+    /// The next keep-alive or, for an unhealthy grant, recheck.
+    pub due_at: i64,
+    pub last_error: Option<(i64, IndeedError)>,
+}
+
+/// How long a refusal stands after it was given `refusals` times in a row.
+pub(super) fn recheck_after(first: Duration, max: Duration, refusals: i64) -> Duration {
+    first.saturating_mul(1 << refusals.saturating_sub(1).clamp(0, 20)).min(max)
+}
+
+impl GrantHealth {
+    /// `held_lease` is false if another process took the lease over before this result came.
+    pub fn after(&self, result: &TokenResult, held_lease: bool, keep_alive: Duration, now: i64) -> Self {
+        let mut next = self.clone();
+        if result.rotated.is_some() {
+            next.refreshed_at = Some(now);
+        }
+        match &result.outcome {
+            TokenOutcome::Issued(_) | TokenOutcome::EmployerDenied(..) => {
+                let importing = self.state == GrantState::Importing;
+                next.state = if importing { self.state } else { GrantState::Active };
+                next.due_at = now + millis(if importing { IMPORT_RETRY } else { keep_alive });
+                (next.refreshed_at, next.refusals, next.cause) = (Some(now), 0, None);
+                // After a takeover the token was spent twice, which may yet end the grant: keep that note.
+                next.unanswered = self.unanswered.filter(|_| !held_lease);
+            }
+            TokenOutcome::Transient { error, unanswered } => {
+                next.unanswered = self.unanswered.or(unanswered.then_some(Cause::ReplyLost));
+                next.last_error = Some((now, error.clone()));
+                // Keeps the background work from trying again at once. Callers are not held up by this.
+                next.due_at =
+                    self.due_at.max(now + if self.state == GrantState::Failing { 5_000 } else { 60_000 });
+            }
+            TokenOutcome::InvalidGrant(error) => {
+                next.refuse(GrantState::ConsentRequired, error, result.credentials, now)
+            }
+            TokenOutcome::Refused(error) => next.refuse(GrantState::Failing, error, result.credentials, now),
+        }
+        next
+    }
+
+    fn refuse(&mut self, state: GrantState, error: &IndeedError, credentials: i64, now: i64) {
+        let needs_consent = state == GrantState::ConsentRequired;
+        self.refusals =
+            if needs_consent && self.state != state { 1 } else { self.refusals.saturating_add(1) };
+        self.due_at = now + millis(Self::recheck_interval(state, self.refusals));
+        self.cause = needs_consent.then(|| self.unanswered.unwrap_or(Cause::Revoked));
+        (self.refused_credentials, self.last_error) = (Some(credentials), Some((now, error.clone())));
+        if self.state != GrantState::Importing {
+            self.state = state;
+        }
+    }
+
+    fn recheck_interval(state: GrantState, refusals: i64) -> Duration {
+        match state {
+            GrantState::ConsentRequired => recheck_after(HOUR, 24 * HOUR, refusals),
+            _ => recheck_after(Duration::from_secs(1), HOUR, refusals),
+        }
+    }
+
+    /// How long it is until the grant is due.
+    pub fn due_in(&self, now: i64) -> Duration {
+        Duration::from_millis(self.due_at.saturating_sub(now).try_into().unwrap_or(0))
+    }
+
+    pub fn error_message(&self) -> String {
+        self.last_error.as_ref().map(|(_, error)| error.message.clone()).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rechecks_double_up_to_their_cap() {
+        let hours = [0, 1, 2, 3, 6, i64::MAX].map(|n| recheck_after(HOUR, 24 * HOUR, n).as_secs() / 3600);
+        assert_eq!(hours, [1, 1, 2, 4, 24, 24]);
+    }
+}

@@ -1,0 +1,62 @@
+//! What the broker keeps, as plain data and pure rules. Nothing here does I/O.
+//!
+//! A time that is an `i64` is in Unix milliseconds, by the database's clock.
+
+/// An enum whose variants are stored, and shown, by name.
+macro_rules! named_enum {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)*
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> std::result::Result<Self, String> {
+                let found = Self::ALL.iter().copied().find(|known| known.as_str() == text);
+                found.ok_or_else(|| format!("must be one of {}", [$($text),*].join(", ")))
+            }
+        }
+    };
+}
+
+mod backup;
+mod choice;
+mod consent;
+mod employer;
+mod event;
+mod grant;
+mod health;
+mod ids;
+mod lease;
+mod token;
+
+pub use backup::{Backup, BackupGrant, RestoreOutcome};
+pub use choice::{Candidate, NextStep, StoredRefusal, rank, serving};
+pub use consent::{
+    ConsentFlow, ConsentResult, ConsentSaved, ConsentTokens, Digest, FLOW_LIFETIME, FlowSecrets, FlowStage,
+    Link, LinkOutcome, LinkState, LinkTerms, Picker,
+};
+pub use employer::{
+    Denial, EmployerEntry, EmployerFilter, EmployerListing, EmployerSelection, SelectionOutcome,
+};
+pub use event::{Change, ChangeBatch, DeliveryOutcome, Event, EventKind, WebhookMessage};
+pub use grant::{
+    Cause, Condition, Grant, GrantCount, GrantEmployer, GrantFilter, GrantState, ImportStatus, Profile,
+};
+pub use health::{GrantHealth, IMPORT_RETRY};
+pub use ids::{Employer, EmployerId, GrantId, UserId};
+pub use lease::{Claim, Lease, SaveOutcome};
+pub use token::{AccessToken, IndeedError, TokenNeed, TokenOutcome, TokenResult, TokenSlot, TokenSource};

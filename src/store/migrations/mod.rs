@@ -1,0 +1,48 @@
+//! The store's formats, and the way from each to the next.
+
+use super::db::{Error, Keyring, Result, Tx};
+use super::tables::meta;
+
+/// Migration `n` takes the store from format `n` to `n + 1`. A released one is never edited.
+const MIGRATIONS: &[&str] = &[concat!(
+    include_str!("001/grants.sql"),
+    include_str!("001/events.sql"),
+    include_str!("001/consent.sql")
+)];
+
+pub const CURRENT_FORMAT: i64 = MIGRATIONS.len() as i64;
+
+/// The store's format, which this program must know, or 0 for an empty database.
+pub async fn format_of(tx: &mut Tx) -> Result<i64> {
+    let ours = if tx.is_postgres() {
+        // Not `to_regclass`, whose cache can miss tables that were made while we waited for the lock.
+        "SELECT count(*) AS n FROM pg_tables WHERE tablename = 'broker_meta' AND schemaname = current_schema()"
+    } else {
+        "SELECT count(*) AS n FROM sqlite_schema WHERE name = 'broker_meta'"
+    };
+    if tx.number(ours, args![]).await? == 0 {
+        if !tx.is_postgres() && tx.number("SELECT count(*) AS n FROM sqlite_schema", args![]).await? > 0 {
+            return Err(Error::Refused("the file is another program's database".into()));
+        }
+        return Ok(0);
+    }
+    match meta::format(tx).await? {
+        found if found > CURRENT_FORMAT => Err(Error::TooNew { found, known: CURRENT_FORMAT }),
+        found => Ok(found),
+    }
+}
+
+/// Creates the store or brings it to the current format. The transaction must hold the lock on the schema.
+pub async fn migrate(tx: &mut Tx, keys: &Keyring) -> Result<()> {
+    let found = format_of(tx).await?;
+    for migration in MIGRATIONS.iter().skip(found as usize) {
+        tx.script(migration).await?;
+    }
+    if found < CURRENT_FORMAT {
+        meta::set_format(tx, CURRENT_FORMAT).await?;
+    }
+    if found == 0 {
+        meta::create_identity(tx, keys).await?;
+    }
+    Ok(())
+}

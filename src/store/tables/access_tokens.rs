@@ -1,0 +1,67 @@
+//! `broker_access_tokens`: one for each source and employer, so that replicas share it and a restart keeps it.
+
+use crate::base::Moment;
+use crate::model::{AccessToken, EmployerId, GrantId, TokenSlot};
+use crate::store::db::{Keyring, Result, Row, Tx};
+
+/// What [`read`] needs, of the table under the name `t`.
+pub const COLUMNS: &str =
+    "t.audience, t.serial, t.token, t.watch_at, t.refresh_at, t.expires_at, t.replaced_at";
+
+fn place(slot: &TokenSlot) -> String {
+    format!("access/{}/{}", slot.source.name(), slot.employer_key())
+}
+
+/// The token, if it can be sent. One that cannot be read costs only a token request, so it is no error.
+pub fn read(tx: &Tx, keys: &Keyring, row: &Row, slot: &TokenSlot) -> Option<AccessToken> {
+    let time = |column: &str| Some(tx.to_moment(row.get::<Option<i64>>(column).ok()??));
+    if row.get::<Option<i64>>("audience").ok()? != Some(slot.audience) {
+        return None;
+    }
+    Some(AccessToken {
+        expires_at: time("expires_at").filter(|at| !at.has_passed(Moment::now()))?,
+        serial: row.get("serial").ok()?,
+        secret: keys.open_secret(&place(slot), &row.get::<Vec<u8>>("token").ok()?).ok()?,
+        watch_at: time("watch_at")?,
+        refresh_at: time("refresh_at")?,
+        replaced_at: time("replaced_at"),
+    })
+}
+
+pub async fn put(tx: &mut Tx, keys: &Keyring, slot: &TokenSlot, token: &AccessToken) -> Result<()> {
+    let sealed = keys.seal(&place(slot), token.secret.expose().as_bytes());
+    tx.run(
+            "INSERT INTO broker_access_tokens \
+             (source, employer_id, audience, serial, token, watch_at, refresh_at, expires_at, replaced_at) \
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (source, employer_id) DO UPDATE SET \
+             audience = $3, serial = $4, token = $5, watch_at = $6, refresh_at = $7, expires_at = $8, replaced_at = $9",
+            args![
+                &slot.source.name(),
+                slot.employer_key(),
+                slot.audience,
+                token.serial,
+                &sealed,
+                tx.to_stored(token.watch_at),
+                tx.to_stored(token.refresh_at),
+                tx.to_stored(token.expires_at),
+                token.replaced_at.map(|at| tx.to_stored(at)),
+            ],
+        )
+        .await
+        .map(drop)
+}
+
+/// Deletes the slot's token if it is still the one with `serial`.
+pub async fn delete(tx: &mut Tx, slot: &TokenSlot, serial: i64) -> Result<()> {
+    let sql = "DELETE FROM broker_access_tokens WHERE source = $1 AND employer_id = $2 AND serial = $3";
+    tx.run(sql, args![&slot.source.name(), slot.employer_key(), serial]).await.map(drop)
+}
+
+pub async fn delete_of_grant(tx: &mut Tx, grant: &GrantId) -> Result<()> {
+    tx.run("DELETE FROM broker_access_tokens WHERE source = $1", args![grant]).await.map(drop)
+}
+
+pub async fn delete_of_employers(tx: &mut Tx, grant: &GrantId, employers: &[EmployerId]) -> Result<()> {
+    let sql = "DELETE FROM broker_access_tokens WHERE source = $1 AND employer_id IN";
+    tx.run_for_each(sql, args![grant], employers).await.map(drop)
+}

@@ -1,0 +1,28 @@
+//! `broker_changes`: the numbered announcements from which each replica learns what to drop from its cache.
+
+use crate::model::Change;
+use crate::store::db::{Result, Row, Tx};
+
+pub struct Announcement {
+    pub seq: i64,
+    pub change: Change,
+}
+
+pub async fn insert(tx: &mut Tx, seq: i64, change: &Change) -> Result<()> {
+    let sql = "INSERT INTO broker_changes (seq, at, body) VALUES ($1, $2, $3)";
+    tx.run(sql, args![seq, tx.now, &serde_json::json!(change).to_string()]).await.map(drop)
+}
+
+/// Up to `limit` rows, from the number `first` on.
+pub async fn starting_at(tx: &mut Tx, first: i64, limit: i64) -> Result<Vec<Announcement>> {
+    let read = |row: &Row| {
+        let change = serde_json::from_str(&row.get::<String>("body")?).unwrap_or(Change::Unknown);
+        Ok(Announcement { seq: row.get("seq")?, change })
+    };
+    tx.read_all(
+        "SELECT * FROM broker_changes WHERE seq >= $1 ORDER BY seq LIMIT $2",
+        args![first, limit],
+        read,
+    )
+    .await
+}

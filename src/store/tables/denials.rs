@@ -1,0 +1,49 @@
+//! `broker_denials`: the employers for which Indeed last refused a source a token.
+
+use std::collections::HashMap;
+
+use crate::model::{Denial, EmployerId, GrantId, TokenSlot, TokenSource};
+use crate::store::db::{Result, Row, Tx};
+
+/// What [`read`] needs, of the table under the name `d`.
+pub const COLUMNS: &str = "d.error AS denial, d.refusals AS denials, d.retry_at";
+
+/// One that cannot be read costs only a token request, so it is no error.
+pub fn read(row: &Row) -> Option<Denial> {
+    let error = row.get::<Option<String>>("denial").ok()??;
+    Some(Denial { error, refusals: row.get("denials").ok()?, retry_at: row.get("retry_at").ok()? })
+}
+
+pub async fn get(tx: &mut Tx, slot: &TokenSlot) -> Result<Option<Denial>> {
+    let sql = format!("SELECT {COLUMNS} FROM broker_denials d WHERE source = $1 AND employer_id = $2");
+    Ok(tx.row(&sql, args![&slot.source.name(), slot.employer_key()]).await?.as_ref().and_then(read))
+}
+
+pub async fn of_source(tx: &mut Tx, source: &TokenSource) -> Result<HashMap<EmployerId, Denial>> {
+    let sql = format!("SELECT employer_id, {COLUMNS} FROM broker_denials d WHERE source = $1");
+    let rows = tx.rows(&sql, args![&source.name()]).await?;
+    Ok(rows.iter().filter_map(|row| row.parse("employer_id").ok().zip(read(row))).collect())
+}
+
+pub async fn put(tx: &mut Tx, slot: &TokenSlot, denial: &Denial) -> Result<()> {
+    let sql = "INSERT INTO broker_denials (source, employer_id, refusals, retry_at, error) VALUES ($1, $2, $3, $4, $5) \
+               ON CONFLICT (source, employer_id) DO UPDATE SET refusals = $3, retry_at = $4, error = $5";
+    let source = slot.source.name();
+    tx.run(sql, args![&source, slot.employer_key(), denial.refusals, denial.retry_at, &denial.error])
+        .await
+        .map(drop)
+}
+
+pub async fn delete(tx: &mut Tx, slot: &TokenSlot) -> Result<()> {
+    let sql = "DELETE FROM broker_denials WHERE source = $1 AND employer_id = $2";
+    tx.run(sql, args![&slot.source.name(), slot.employer_key()]).await.map(drop)
+}
+
+pub async fn delete_of_source(tx: &mut Tx, source: &TokenSource) -> Result<()> {
+    tx.run("DELETE FROM broker_denials WHERE source = $1", args![&source.name()]).await.map(drop)
+}
+
+pub async fn delete_of_employers(tx: &mut Tx, grant: &GrantId, employers: &[EmployerId]) -> Result<()> {
+    let sql = "DELETE FROM broker_denials WHERE source = $1 AND employer_id IN";
+    tx.run_for_each(sql, args![grant], employers).await.map(drop)
+}

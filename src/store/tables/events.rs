@@ -1,0 +1,64 @@
+//! `broker_events`: each grant's history, which outlives the grant.
+
+use crate::model::{Event, EventKind, GrantId};
+use crate::store::db::{Result, Row, Tx};
+
+/// Kept for each kind, so that frequent events cannot push out rare ones.
+const KEPT_PER_KIND: i64 = 20;
+
+/// Number, time, kind and detail, as a backup holds them.
+pub type Exported = (i64, i64, String, String);
+
+/// The number of the grant's last event, or zero.
+pub async fn latest(tx: &mut Tx, grant: &GrantId) -> Result<i64> {
+    tx.number("SELECT max(seq) AS n FROM broker_events WHERE grant_id = $1", args![grant]).await
+}
+
+/// Returns the event's number.
+pub async fn append(tx: &mut Tx, grant: &GrantId, kind: EventKind, detail: &str) -> Result<i64> {
+    let seq = latest(tx, grant).await? + 1;
+    insert(tx, grant, &(seq, tx.now, kind.as_str().into(), detail.into())).await?;
+    // `|| ''` keeps the planners on the grant's index.
+    let sql = "DELETE FROM broker_events WHERE grant_id = $1 AND kind || '' = $2 AND seq <= (SELECT seq FROM broker_events \
+               WHERE grant_id = $1 AND kind || '' = $2 ORDER BY seq DESC LIMIT 1 OFFSET $3)";
+    tx.run(sql, args![grant, kind.as_str(), KEPT_PER_KIND]).await?;
+    Ok(seq)
+}
+
+pub async fn insert(tx: &mut Tx, grant: &GrantId, (seq, at, kind, detail): &Exported) -> Result<()> {
+    let sql = "INSERT INTO broker_events (grant_id, seq, at, kind, detail) VALUES ($1, $2, $3, $4, $5)";
+    tx.run(sql, args![grant, *seq, *at, kind, detail]).await.map(drop)
+}
+
+/// Up to `limit` events from before the one numbered `before`, newest first.
+pub async fn page(tx: &mut Tx, grant: &GrantId, before: i64, limit: i64) -> Result<Vec<Event>> {
+    let sql = "SELECT seq, at, kind, detail FROM broker_events WHERE grant_id = $1 AND seq < $2 \
+               ORDER BY seq DESC LIMIT $3";
+    let read = |row: &Row| {
+        Ok(Event {
+            sequence: row.get("seq")?,
+            at: row.get("at")?,
+            kind: row.parse("kind")?,
+            detail: row.get("detail")?,
+        })
+    };
+    tx.read_all(sql, args![grant, before, limit], read).await
+}
+
+pub async fn has_deletion(tx: &mut Tx, grant: &GrantId) -> Result<bool> {
+    let sql = "SELECT count(*) AS n FROM broker_events WHERE grant_id = $1 AND kind = 'deleted'";
+    Ok(tx.number(sql, args![grant]).await? > 0)
+}
+
+/// The rows of the grants from after `after` to `last`.
+pub async fn export(tx: &mut Tx, after: &str, last: &str) -> Result<Vec<(GrantId, Exported)>> {
+    let read = |row: &Row| {
+        Ok((row.parse("grant_id")?, (row.get("seq")?, row.get("at")?, row.get("kind")?, row.get("detail")?)))
+    };
+    tx.read_all(
+        "SELECT * FROM broker_events WHERE grant_id > $1 AND grant_id <= $2",
+        args![after, last],
+        read,
+    )
+    .await
+}

@@ -1,0 +1,327 @@
+//! `broker_grants`. A grant that is read here has no employers yet.
+
+use std::time::Duration;
+
+use crate::base::Secret;
+use crate::model::{
+    BackupGrant, Cause, Grant, GrantCount, GrantHealth, GrantId, GrantState, IndeedError, Profile, UserId,
+};
+use crate::store::db::{Arg, Keyring, Result, Row, Tx};
+
+const COLUMNS: &str = "id, app, user_id, email, email_verified, scopes, reference, state, cause, all_employers, \
+    created_at, refreshed_at, error, error_convid, error_at";
+
+/// What [`read_status`] needs, of the table under the name `g`.
+pub const STATUS_COLUMNS: &str = "g.id, g.app, g.state, g.cause, g.unanswered, g.refusals, g.refused_credentials, \
+    g.refreshed_at, g.due_at, g.error, g.error_convid, g.error_at, g.consented_at, g.created_at, g.refresh_token, \
+    g.token_version, g.employers_mark, g.wanted_until";
+
+/// A grant as token requests see it.
+pub struct Status {
+    pub id: GrantId,
+    pub app: String,
+    pub health: GrantHealth,
+    pub created_at: i64,
+    pub consented_at: i64,
+    sealed_token: Vec<u8>,
+    pub token_version: i64,
+    pub employers_fingerprint: i64,
+    /// Until this time a caller waits for the lease, so background work holds back.
+    pub wanted_until: i64,
+}
+
+impl Status {
+    pub fn refresh_token(&self, keys: &Keyring) -> Result<Secret> {
+        keys.open_secret(&place(&self.id), &self.sealed_token)
+    }
+}
+
+fn place(id: &GrantId) -> String {
+    format!("grant/{id}")
+}
+
+fn seal(keys: &Keyring, id: &GrantId, token: &str) -> Vec<u8> {
+    keys.seal(&place(id), token.as_bytes())
+}
+
+pub fn read_status(row: &Row) -> Result<Status> {
+    Ok(Status {
+        id: row.parse("id")?,
+        app: row.get("app")?,
+        health: GrantHealth {
+            state: row.parse("state")?,
+            cause: row.parse_optional("cause")?,
+            unanswered: row.parse_optional("unanswered")?,
+            refusals: row.get("refusals")?,
+            refused_credentials: row.get("refused_credentials")?,
+            refreshed_at: row.get("refreshed_at")?,
+            due_at: row.get("due_at")?,
+            last_error: read_error(row)?,
+        },
+        created_at: row.get("created_at")?,
+        consented_at: row.get("consented_at")?,
+        sealed_token: row.get("refresh_token")?,
+        token_version: row.get("token_version")?,
+        employers_fingerprint: row.get("employers_mark")?,
+        wanted_until: row.get("wanted_until")?,
+    })
+}
+
+fn read_error(row: &Row) -> Result<Option<(i64, IndeedError)>> {
+    let message = row.get::<Option<String>>("error")?.unwrap_or_default();
+    let error = IndeedError { message, convid: row.get("error_convid")? };
+    Ok(row.get::<Option<i64>>("error_at")?.map(|at| (at, error)))
+}
+
+fn read(row: &Row) -> Result<Grant> {
+    Ok(Grant {
+        id: row.parse("id")?,
+        app: row.get("app")?,
+        user: row.parse_optional("user_id")?,
+        email: row.get("email")?,
+        email_verified: row.get::<Option<i64>>("email_verified")?.map(|flag| flag != 0),
+        scopes: row.get::<String>("scopes")?.split_whitespace().map(str::to_owned).collect(),
+        reference: row.get("reference")?,
+        state: row.parse("state")?,
+        cause: row.parse_optional("cause")?,
+        all_employers: row.flag("all_employers")?,
+        employers: Vec::new(),
+        created_at: row.get("created_at")?,
+        refreshed_at: row.get("refreshed_at")?,
+        last_error: read_error(row)?,
+    })
+}
+
+pub async fn status(tx: &mut Tx, id: &GrantId) -> Result<Option<Status>> {
+    let row =
+        tx.row(&format!("SELECT {STATUS_COLUMNS} FROM broker_grants g WHERE g.id = $1"), args![id]).await?;
+    row.as_ref().map(read_status).transpose()
+}
+
+pub async fn get(tx: &mut Tx, id: &GrantId) -> Result<Option<Grant>> {
+    Ok(select(tx, "WHERE id = $1", args![id]).await?.pop())
+}
+
+/// The grants that `rest`, the SQL after the table's name, picks.
+pub async fn select(tx: &mut Tx, rest: &str, args: &[Arg<'_>]) -> Result<Vec<Grant>> {
+    tx.rows(&format!("SELECT {COLUMNS} FROM broker_grants {rest}"), args).await?.iter().map(read).collect()
+}
+
+pub async fn id_of_user(tx: &mut Tx, app: &str, user: &UserId) -> Result<Option<GrantId>> {
+    let row =
+        tx.row("SELECT id FROM broker_grants WHERE app = $1 AND user_id = $2", args![app, user]).await?;
+    row.map(|row| row.parse("id")).transpose()
+}
+
+/// Those of `app` whose keep-alive, recheck or unfinished import is due, the longest overdue first.
+pub async fn due(tx: &mut Tx, app: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
+    let sql = "SELECT id, state FROM broker_grants WHERE app = $1 AND due_at <= $2 ORDER BY due_at LIMIT $3";
+    let rows = tx.rows(sql, args![app, tx.now, limit]).await?;
+    rows.iter().map(|row| Ok((row.parse("id")?, row.parse("state")?))).collect()
+}
+
+/// How many of `app`'s active grants were due before `time`.
+pub async fn count_overdue(tx: &mut Tx, app: &str, time: i64) -> Result<i64> {
+    let sql = "SELECT count(*) AS n FROM broker_grants WHERE app = $1 AND due_at < $2 AND state = 'active'";
+    tx.number(sql, args![app, time]).await
+}
+
+pub async fn counts(tx: &mut Tx) -> Result<Vec<GrantCount>> {
+    let sql = "SELECT state, app, count(*) AS n, min(refreshed_at) AS oldest FROM broker_grants GROUP BY state, app";
+    let count = |row: &Row| {
+        let (app, state) = (row.get("app")?, row.parse("state")?);
+        Ok(GrantCount { app, state, count: row.get("n")?, oldest_refresh: row.get("oldest")? })
+    };
+    tx.rows(sql, args![]).await?.iter().map(count).collect()
+}
+
+/// A grant that has no user yet.
+pub async fn insert_importing(
+    tx: &mut Tx,
+    keys: &Keyring,
+    id: &GrantId,
+    app: &str,
+    token: &Secret,
+    due_in: Duration,
+) -> Result<()> {
+    let sql = "INSERT INTO broker_grants (id, app, state, refresh_token, created_at, consented_at, due_at) \
+               VALUES ($1, $2, 'importing', $3, $4, $4, $5)";
+    tx.run(sql, args![id, app, &seal(keys, id, token.expose()), tx.now, tx.after(due_in)]).await.map(drop)
+}
+
+/// What a consent or a finished import writes.
+pub struct Consent<'a> {
+    pub app: &'a str,
+    pub profile: &'a Profile,
+    pub refresh_token: &'a Secret,
+    pub all_employers: bool,
+    /// Replaces the stored reference, if given.
+    pub reference: Option<&'a str>,
+    pub consented_at: i64,
+    pub due_at: i64,
+}
+
+/// Creates the grant or renews it, and returns whether it now enables all employers.
+pub async fn put(tx: &mut Tx, keys: &Keyring, id: &GrantId, consent: &Consent<'_>) -> Result<bool> {
+    let sql = "INSERT INTO broker_grants AS g (id, app, user_id, email, email_verified, scopes, reference, \
+        all_employers, state, refresh_token, created_at, refreshed_at, due_at, consented_at) \
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'active', $9, $10, $10, $11, $12) \
+        ON CONFLICT (id) DO UPDATE SET user_id = $3, email = $4, email_verified = $5, scopes = $6, \
+        reference = coalesce($7, g.reference), all_employers = g.all_employers | $8, state = 'active', \
+        refresh_token = $9, token_version = g.token_version + 1, refreshed_at = $10, due_at = $11, \
+        consented_at = $12, refusals = 0, cause = NULL, unanswered = NULL, error = NULL, error_convid = NULL, \
+        error_at = NULL RETURNING all_employers AS n";
+    let Consent { app, profile, refresh_token, all_employers, reference, consented_at, due_at } = *consent;
+    let (scopes, sealed) = (profile.scopes.join(" "), seal(keys, id, refresh_token.expose()));
+    let (user, email, verified) = (&profile.user, &profile.email, profile.email_verified);
+    let args = args![
+        id,
+        app,
+        user,
+        email,
+        verified,
+        &scopes,
+        reference,
+        all_employers,
+        &sealed,
+        tx.now,
+        due_at,
+        consented_at
+    ];
+    Ok(tx.number(sql, args).await? != 0)
+}
+
+/// Adds to a grant without touching its token. Returns whether it enables all employers.
+pub async fn widen(tx: &mut Tx, id: &GrantId, all_employers: bool, reference: Option<&str>) -> Result<bool> {
+    let sql = "UPDATE broker_grants SET all_employers = all_employers | $2, reference = coalesce(reference, $3) \
+               WHERE id = $1 RETURNING all_employers AS n";
+    Ok(tx.number(sql, args![id, all_employers, reference]).await? != 0)
+}
+
+pub async fn set_refresh_token(tx: &mut Tx, keys: &Keyring, id: &GrantId, token: &Secret) -> Result<()> {
+    let sql = "UPDATE broker_grants SET refresh_token = $2, token_version = token_version + 1 WHERE id = $1";
+    tx.run(sql, args![id, &seal(keys, id, token.expose())]).await.map(drop)
+}
+
+pub async fn set_health(tx: &mut Tx, id: &GrantId, health: &GrantHealth) -> Result<()> {
+    let sql = "UPDATE broker_grants SET state = $2, cause = $3, unanswered = $4, refusals = $5, \
+        refused_credentials = $6, refreshed_at = $7, due_at = $8, error_at = $9, error = $10, error_convid = $11 \
+        WHERE id = $1";
+    let error = health.last_error.as_ref();
+    let args = args![
+        id,
+        health.state.as_str(),
+        health.cause.map(Cause::as_str),
+        health.unanswered.map(Cause::as_str),
+        health.refusals,
+        health.refused_credentials,
+        health.refreshed_at,
+        health.due_at,
+        error.map(|(at, _)| *at),
+        error.map(|(_, error)| error.message.as_str()),
+        error.and_then(|(_, error)| error.convid.as_deref()),
+    ];
+    tx.run(sql, args).await.map(drop)
+}
+
+pub async fn set_all_employers(tx: &mut Tx, id: &GrantId, all: bool) -> Result<()> {
+    tx.run("UPDATE broker_grants SET all_employers = $2 WHERE id = $1", args![id, all]).await.map(drop)
+}
+
+pub async fn set_employers_fingerprint(tx: &mut Tx, id: &GrantId, fingerprint: i64) -> Result<()> {
+    tx.run("UPDATE broker_grants SET employers_mark = $2 WHERE id = $1", args![id, fingerprint])
+        .await
+        .map(drop)
+}
+
+pub async fn set_wanted_until(tx: &mut Tx, id: &GrantId, until: i64) -> Result<()> {
+    tx.run("UPDATE broker_grants SET wanted_until = $2 WHERE id = $1", args![id, until]).await.map(drop)
+}
+
+pub async fn postpone_import(tx: &mut Tx, id: &GrantId, until: i64) -> Result<()> {
+    let sql = "UPDATE broker_grants SET due_at = $2 WHERE id = $1 AND state = 'importing' AND due_at < $2";
+    tx.run(sql, args![id, until]).await.map(drop)
+}
+
+/// Makes the grants that were refused under other client credentials due now.
+pub async fn recheck_refused(tx: &mut Tx, app: &str, credentials: i64) -> Result<()> {
+    let sql = "UPDATE broker_grants SET due_at = $3 WHERE state IN ('failing', 'consent_required') AND app = $1 \
+               AND refused_credentials <> $2 AND due_at > $3";
+    tx.run(sql, args![app, credentials, tx.now]).await.map(drop)
+}
+
+/// Its employers and imports go with it.
+pub async fn delete(tx: &mut Tx, id: &GrantId) -> Result<()> {
+    tx.run("DELETE FROM broker_grants WHERE id = $1", args![id]).await.map(drop)
+}
+
+/// Up to `limit` grants from after the id `after`, each with its id as stored, without their other tables' rows.
+pub async fn export(
+    tx: &mut Tx,
+    keys: &Keyring,
+    after: &str,
+    limit: i64,
+) -> Result<Vec<(String, Result<BackupGrant>)>> {
+    let rows = tx
+        .rows("SELECT * FROM broker_grants WHERE id > $1 ORDER BY id LIMIT $2", args![after, limit])
+        .await?;
+    let export = |row: &Row| {
+        let status = read_status(row)?;
+        Ok(BackupGrant {
+            refresh_token: status.refresh_token(keys)?.expose().into(),
+            id: status.id,
+            app: status.app,
+            user: row.parse_optional("user_id")?,
+            email: row.get("email")?,
+            email_verified: row.get("email_verified")?,
+            scopes: row.get("scopes")?,
+            reference: row.get("reference")?,
+            all_employers: row.flag("all_employers")?,
+            state: status.health.state,
+            cause: status.health.cause,
+            unanswered: status.health.unanswered,
+            created_at: status.created_at,
+            consented_at: status.consented_at,
+            refreshed_at: status.health.refreshed_at,
+            due_at: status.health.due_at,
+            employers: Vec::new(),
+            imports: Vec::new(),
+            events: Vec::new(),
+        })
+    };
+    rows.iter().map(|row| Ok((row.get("id")?, export(row)))).collect()
+}
+
+pub async fn restore(tx: &mut Tx, keys: &Keyring, id: &GrantId, saved: &BackupGrant) -> Result<()> {
+    let sealed = seal(keys, id, &saved.refresh_token);
+    // The version starts at the time, so that no token request begun before a deletion can match it.
+    tx.run(
+            "INSERT INTO broker_grants AS g (id, app, user_id, email, email_verified, scopes, reference, all_employers, \
+             state, cause, unanswered, refresh_token, created_at, consented_at, refreshed_at, due_at, token_version) \
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17) \
+             ON CONFLICT (id) DO UPDATE SET user_id = $3, email = $4, email_verified = $5, scopes = $6, reference = $7, \
+             all_employers = $8, state = $9, cause = $10, unanswered = $11, refresh_token = $12, consented_at = $14, \
+             refreshed_at = $15, due_at = $16, refusals = 0, token_version = g.token_version + 1",
+            args![
+                id,
+                &saved.app,
+                saved.user.as_ref().map(|user| user.as_str()),
+                &saved.email,
+                saved.email_verified,
+                &saved.scopes,
+                &saved.reference,
+                saved.all_employers,
+                saved.state.as_str(),
+                saved.cause.map(Cause::as_str),
+                saved.unanswered.map(Cause::as_str),
+                &sealed,
+                saved.created_at,
+                saved.consented_at,
+                saved.refreshed_at,
+                saved.due_at,
+                tx.now,
+            ],
+        )
+        .await
+        .map(drop)
+}

@@ -1,0 +1,25 @@
+//! `broker_keys`: the keys that may have encrypted a value, and when a process last reported each.
+
+use crate::store::db::{Keyring, Result, Tx};
+
+/// Records that this process encrypts with the first of `keys`.
+pub async fn report(tx: &mut Tx, keys: &Keyring) -> Result<()> {
+    let sql =
+        "INSERT INTO broker_keys (id, seen_at) VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET seen_at = $2";
+    tx.run(sql, args![&keys.first_id(), tx.now]).await.map(drop)
+}
+
+pub async fn all(tx: &mut Tx) -> Result<Vec<String>> {
+    reported_since(tx, i64::MIN).await
+}
+
+pub async fn reported_since(tx: &mut Tx, since: i64) -> Result<Vec<String>> {
+    let rows = tx.rows("SELECT id FROM broker_keys WHERE seen_at >= $1", args![since]).await?;
+    rows.iter().map(|row| row.get("id")).collect()
+}
+
+pub async fn forget(tx: &mut Tx, id: &str, unless_reported_since: i64) -> Result<()> {
+    tx.run("DELETE FROM broker_keys WHERE id = $1 AND seen_at < $2", args![id, unless_reported_since])
+        .await
+        .map(drop)
+}
