@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Options, Sandbox};
+use super::scopes::{CAMPAIGN, HOSTED_JOB};
+use super::server::{Options, Sandbox};
 
 /// Run a simulated Indeed, for tests that must not reach the real one
 #[derive(Debug, clap::Args)]
@@ -78,13 +79,13 @@ Settings for the broker:
   client_id = "{app_id}"
   client_secret = "{app_secret}"
   flow = "authorization_code"
-  scopes = ["email", "offline_access", "employer_access"]
+  scopes = ["email", "offline_access", "employer_access", "{HOSTED_JOB}", "{CAMPAIGN}"]
 
   [apps.service]
   client_id = "{service_id}"
   client_secret = "{service_secret}"
   flow = "client_credentials"
-  scopes = ["employer_access"]
+  scopes = ["employer_access", "{HOSTED_JOB}", "{CAMPAIGN}"]
 
 There is also a public client, "{public_id}".
 

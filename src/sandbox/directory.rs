@@ -111,6 +111,11 @@ impl Directory {
         self.users.get(*self.user_index.get(sub)?)
     }
 
+    pub(super) fn find_user(&self, sub_or_email: &str) -> Option<&User> {
+        let by_email = || self.users.iter().find(|user| user.email.eq_ignore_ascii_case(sub_or_email));
+        self.user(sub_or_email).or_else(by_email)
+    }
+
     /// All users, oldest first.
     pub(super) fn users(&self) -> &[User] {
         &self.users

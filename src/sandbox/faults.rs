@@ -1,12 +1,12 @@
 //! The faults that a test can ask for, and the queue that matches them to requests.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
+
+use super::canned::Canned;
 
 const MAX_PAD_BYTES: usize = 256 << 20;
 
@@ -38,17 +38,6 @@ pub(super) enum IdTokenFlaw {
     AlgNone,
     Hs256,
     WrongNonce,
-}
-
-/// A reply given in place of processing.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Canned {
-    pub(super) status: u16,
-    #[serde(default)]
-    pub(super) headers: BTreeMap<String, String>,
-    /// A string is sent as it is, anything else as JSON.
-    pub(super) body: Option<Value>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -102,16 +91,7 @@ impl Fault {
         if self.on != Endpoint::Token && (self.id_token.is_some() || self.grant_type.is_some()) {
             return Err("id_token and grant_type apply only to the token endpoint".into());
         }
-        let Some(canned) = &self.respond else { return Ok(()) };
-        if !(200..=599).contains(&canned.status) {
-            return Err("respond.status: must be from 200 to 599".into());
-        }
-        for (name, value) in &canned.headers {
-            if HeaderName::try_from(name).is_err() || HeaderValue::try_from(value).is_err() {
-                return Err(format!("respond.headers: {name:?} is not a valid header"));
-            }
-        }
-        Ok(())
+        self.respond.as_ref().map_or(Ok(()), Canned::validate)
     }
 
     fn matches(&self, subject: &Subject) -> bool {

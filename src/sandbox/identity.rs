@@ -15,17 +15,14 @@ use super::faults::{Armed, Endpoint, Subject};
 use super::inject;
 use super::ledger::{Bearer, Validity};
 use super::listen::Connection;
+use super::paths::{APPINFO, AUTHORIZE, KEYS, TOKEN, USERINFO};
 use super::reply::Reply;
 use super::world::World;
-
-const USERINFO: &str = "/v2/api/userinfo";
-const APPINFO: &str = "/v2/api/appinfo";
-const KEYS: &str = "/.well-known/keys";
 
 pub(super) fn routes() -> Router<Arc<World>> {
     Router::new()
         .route(USERINFO, get(userinfo).post(userinfo))
-        .route(APPINFO, get(appinfo))
+        .route(APPINFO, get(appinfo).post(appinfo))
         .route(KEYS, get(keys))
         .route("/.well-known/openid-configuration", get(discovery))
         .fallback(not_found)
@@ -92,8 +89,8 @@ async fn discovery(State(world): State<Arc<World>>) -> Reply {
     let World { api_url, auth_url, .. } = &*world;
     let document = json!({
         "issuer": issuer,
-        "authorization_endpoint": format!("{auth_url}{}", super::authorize::PATH),
-        "token_endpoint": format!("{api_url}{}", super::token::PATH),
+        "authorization_endpoint": format!("{auth_url}{AUTHORIZE}"),
+        "token_endpoint": format!("{api_url}{TOKEN}"),
         "userinfo_endpoint": format!("{auth_url}{USERINFO}"),
         "jwks_uri": format!("{auth_url}{KEYS}"),
         "response_types_supported": ["code"],

@@ -8,10 +8,11 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use flate2::write::GzEncoder;
 use http::header::CONTENT_ENCODING;
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode};
 use serde_json::Value;
 
-use super::faults::{Armed, Canned, Fault, Phase};
+use super::canned::Canned;
+use super::faults::{Armed, Fault, Phase};
 use super::listen::Connection;
 use super::reply::{Content, Reply};
 
@@ -27,7 +28,7 @@ pub(super) async fn around(
     let fault = armed.fault.clone();
     let processed = tokio::spawn(async move {
         pause(fault.delay_before_ms).await;
-        fault.respond.as_ref().map_or_else(process, canned)
+        fault.respond.as_ref().map_or_else(process, Canned::reply)
     });
     let Ok(mut reply) = processed.await else { return StatusCode::INTERNAL_SERVER_ERROR.into_response() };
     pause(armed.fault.delay_after_ms).await;
@@ -55,20 +56,6 @@ async fn interrupt(armed: &Armed, phase: Phase, connection: &Connection) {
         // Closing the connection drops this future.
         std::future::pending::<()>().await;
     }
-}
-
-fn canned(canned: &Canned) -> Reply {
-    let content = match &canned.body {
-        None => Content::Text(String::new()),
-        Some(Value::String(text)) => Content::Text(text.clone()),
-        Some(value) => Content::Json(value.clone()),
-    };
-    let headers: HeaderMap = (canned.headers.iter())
-        .filter_map(|(name, value)| {
-            Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?))
-        })
-        .collect();
-    Reply { status: StatusCode::from_u16(canned.status).unwrap_or_default(), headers, content }
 }
 
 fn patch(reply: &mut Reply, fault: &Fault) {

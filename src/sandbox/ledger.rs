@@ -93,10 +93,6 @@ pub(super) struct Bearer {
 }
 
 impl Bearer {
-    pub(super) fn has(&self, scope: &str) -> bool {
-        self.scopes.iter().any(|granted| granted == scope)
-    }
-
     pub(super) fn employer_id(&self) -> Option<&str> {
         self.employer.as_ref().map(|employer| employer.id.as_str())
     }
@@ -194,6 +190,14 @@ impl Ledger {
             }
         }
         scopes
+    }
+
+    /// What a new grant holds: the consent's scopes, and the earlier ones too if the switch says so.
+    pub(super) fn with_earlier_scopes(&self, consent: Consent, switches: &Switches, now_ms: i64) -> Consent {
+        if !switches.consent_adds_scopes {
+            return consent;
+        }
+        Consent { scopes: self.consented_scopes(&consent, now_ms), ..consent }
     }
 
     /// The first reason stands.

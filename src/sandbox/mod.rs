@@ -1,9 +1,13 @@
-//! A simulated Indeed: sign-in screens, a token endpoint and small APIs, steered by a control API.
+//! A simulated Indeed: sign-in screens, a token endpoint and Indeed's APIs, steered by a control API.
 //!
 //! It shares no type or code with the broker, so that a mistake cannot agree with itself.
 
+mod accounts;
 mod api;
 mod authorize;
+mod bodies;
+mod calendar;
+mod canned;
 mod clock;
 mod command;
 mod control;
@@ -13,12 +17,17 @@ mod identity;
 mod inject;
 mod ledger;
 mod listen;
+mod log;
+mod paths;
 mod random;
 mod record;
 mod reply;
 mod samples;
+mod schema;
+mod scopes;
 mod server;
 mod signing;
+mod stubs;
 mod switches;
 mod throttle;
 mod tls;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::bodies::Bodies;
 use super::ledger::{GrantId, Validity};
+use super::log::{Log, Page};
 
-const MAX_ENTRIES: usize = 200_000;
 const MAX_SECRET_BYTES: usize = 256 << 20;
 const MAX_TEXT_CHARS: usize = 256;
 
@@ -16,6 +17,7 @@ pub(super) struct Record {
     pub(super) counters: Counters,
     pub(super) exchanges: Log<Exchange>,
     pub(super) calls: Log<Call>,
+    pub(super) bodies: Bodies,
     pub(super) secrets: Secrets,
     in_flight_by_grant: HashMap<GrantId, u64>,
 }
@@ -47,6 +49,7 @@ impl Record {
             Counters { exchanges_in_flight, api_calls_in_flight, open_streams, ..Counters::default() };
         self.exchanges.clear();
         self.calls.clear();
+        self.bodies.clear();
     }
 }
 
@@ -65,6 +68,9 @@ pub(super) struct Counters {
     pub(super) expired_token_calls: u64,
     pub(super) revoked_token_calls: u64,
     pub(super) unknown_token_calls: u64,
+    pub(super) insufficient_scope_calls: u64,
+    pub(super) stubbed_calls: u64,
+    pub(super) billed_calls: u64,
     pub(super) mutations: u64,
     pub(super) campaigns_created: u64,
     pub(super) open_streams: u64,
@@ -118,6 +124,7 @@ pub(super) struct Call {
     pub(super) received_ms: i64,
     pub(super) method: String,
     pub(super) path: String,
+    pub(super) query: Option<String>,
     pub(super) http2: bool,
     pub(super) status: Option<u16>,
     pub(super) token: Validity,
@@ -133,65 +140,6 @@ pub(super) struct Call {
 /// Bounds the text that a request can put in the record.
 pub(super) fn clip(text: &str) -> String {
     text.chars().take(MAX_TEXT_CHARS).collect()
-}
-
-#[derive(Clone, Serialize)]
-pub(super) struct Numbered<T> {
-    seq: u64,
-    #[serde(flatten)]
-    entry: T,
-}
-
-#[derive(Serialize)]
-pub(super) struct Page<T> {
-    items: Vec<T>,
-    /// How many of the wanted items were pushed out by newer ones.
-    lost: u64,
-}
-
-/// The newest entries, numbered from 1.
-pub(super) struct Log<T> {
-    entries: VecDeque<Numbered<T>>,
-    last_seq: u64,
-    cleared_seq: u64,
-}
-
-impl<T> Default for Log<T> {
-    fn default() -> Self {
-        Self { entries: VecDeque::new(), last_seq: 0, cleared_seq: 0 }
-    }
-}
-
-impl<T: Clone> Log<T> {
-    pub(super) fn push(&mut self, entry: T) -> u64 {
-        if self.entries.len() == MAX_ENTRIES {
-            self.entries.pop_front();
-        }
-        self.last_seq += 1;
-        self.entries.push_back(Numbered { seq: self.last_seq, entry });
-        self.last_seq
-    }
-
-    pub(super) fn update(&mut self, seq: u64, change: impl FnOnce(&mut T)) {
-        let place = seq.checked_sub(self.gone() + 1);
-        if let Some(numbered) = place.and_then(|place| self.entries.get_mut(place as usize)) {
-            change(&mut numbered.entry);
-        }
-    }
-
-    pub(super) fn after(&self, seq: u64) -> Page<Numbered<T>> {
-        let items = self.entries.iter().skip(seq.saturating_sub(self.gone()) as usize).cloned().collect();
-        Page { items, lost: self.gone().saturating_sub(seq.max(self.cleared_seq)) }
-    }
-
-    fn gone(&self) -> u64 {
-        self.last_seq - self.entries.len() as u64
-    }
-
-    fn clear(&mut self) {
-        self.entries.clear();
-        self.cleared_seq = self.last_seq;
-    }
 }
 
 #[derive(Clone, Serialize)]

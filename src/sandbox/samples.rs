@@ -5,7 +5,6 @@ use serde::Serialize;
 use super::directory::{Client, Employer, Employers, Flow, User};
 
 pub(super) const CONFIDENTIAL_CLIENT: &str = "sandbox-confidential";
-pub(super) const SCOPES: [&str; 3] = ["email", "offline_access", "employer_access"];
 
 const EMPLOYERS: [(&str, &str); 5] = [
     ("a11ce0000000000000000000000000e1", "Moon Cheese Creamery"),

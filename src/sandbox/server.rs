@@ -15,9 +15,10 @@ use super::directory::User;
 use super::ledger::Consent;
 use super::listen::Site;
 use super::samples::{self, SampleClients};
+use super::schema::Schema;
 use super::switches::Switches;
 use super::world::World;
-use super::{api, authorize, control, identity, tls, token};
+use super::{api, authorize, control, identity, paths, scopes, tls, token};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
@@ -49,6 +50,9 @@ pub(crate) struct Options {
     /// Offer no HTTP/2
     #[arg(long)]
     http1_only: bool,
+    /// Validate and introspect GraphQL against this SDL file in place of the built-in schema
+    #[arg(long, value_name = "FILE")]
+    pub(crate) schema: Option<PathBuf>,
     #[command(flatten)]
     switches: Switches,
 }
@@ -65,6 +69,7 @@ impl Default for Options {
             plain: false,
             plain_auth: true,
             http1_only: false,
+            schema: None,
             switches: Switches::default(),
         }
     }
@@ -97,6 +102,15 @@ impl Sandbox {
         let address = if options.bind.is_unspecified() { LOOPBACK } else { options.bind };
         let host = options.host.unwrap_or_else(|| address.to_string());
 
+        let schema = match &options.schema {
+            Some(file) => Some(
+                Schema::load(file)
+                    .await
+                    .with_context(|| format!("cannot use --schema {}", file.display()))?,
+            ),
+            None => None,
+        };
+
         let api = bind(options.bind, options.api_port, "--api-port").await?;
         let auth = bind(options.bind, options.auth_port, "--auth-port").await?;
         let control = bind(LOOPBACK, options.control_port, "--control-port").await?;
@@ -111,7 +125,7 @@ impl Sandbox {
             .with_context(|| format!("cannot write {}", ca_file.display()))?;
 
         let id_token = options.switches.id_token;
-        let world = Arc::new(World::new(api_url.clone(), auth_url.clone(), options.switches));
+        let world = Arc::new(World::new(api_url.clone(), auth_url.clone(), options.switches, schema));
         world.keys.prepare(id_token).await.context("cannot make a signing key")?;
         let (clients, users) = (samples::clients(), samples::users());
         for client in [&clients.confidential, &clients.public, &clients.client_credentials] {
@@ -127,7 +141,7 @@ impl Sandbox {
             http1_only: options.http1_only,
             count_connections: false,
         };
-        let api_routes = Router::new().route(token::PATH, post(token::handle)).fallback(api::handle);
+        let api_routes = Router::new().route(paths::TOKEN, post(token::handle)).fallback(api::handle);
         Site { count_connections: true, ..site(api_routes, api_tls) }.spawn(api, stop.clone());
         site(identity::routes().merge(authorize::routes()), auth_tls).spawn(auth, stop.clone());
         Site { http1_only: true, ..site(control::routes(), false) }.spawn(control, stop.clone());
@@ -135,9 +149,9 @@ impl Sandbox {
         Ok(Self { api_url, auth_url, control_url, ca_file, clients, users, world, _stop: stop.drop_guard() })
     }
 
-    /// A refresh token for a new grant of `email`, `offline_access` and `employer_access`.
+    /// A refresh token for a new grant that holds the scopes of all the sandbox's APIs.
     pub(crate) fn mint_refresh_token(&self, client_id: &str, sub: &str) -> anyhow::Result<String> {
-        let scopes = samples::SCOPES.map(String::from).into();
+        let scopes = scopes::ALL.map(String::from).into();
         let consent = Consent { client: client_id.into(), user: sub.into(), scopes };
         let minted = self.world.state().mint(consent, self.world.clock.now_ms());
         minted.map(|(_, token)| token).map_err(|why| anyhow!(why))

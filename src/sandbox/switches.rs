@@ -18,6 +18,9 @@ pub(super) struct Switches {
     /// A new consent revokes that user's earlier grants to the client
     #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
     pub(super) new_consent_ends_earlier: bool,
+    /// A new grant also holds the scopes of that user's earlier grants to the client
+    #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
+    pub(super) consent_adds_scopes: bool,
     /// Which earlier access tokens a new one ends
     #[arg(long, value_name = "WHICH", default_value = "off")]
     pub(super) new_token_ends_earlier: Supersede,
@@ -33,13 +36,28 @@ pub(super) struct Switches {
     /// The answer to an employer that the user or client may not act for
     #[arg(long, value_name = "STATUS:ERROR", default_value = "400:invalid_request")]
     pub(super) denied_employer: ErrorStyle,
+    /// A token request must name application/json in Accept
+    #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
+    pub(super) token_needs_accept: bool,
+    /// The APIs refuse a token that lacks their scope
+    #[arg(long, value_name = "BOOL", action = Set, default_value_t = true)]
+    pub(super) check_scopes: bool,
     /// How /graphql reports a bad access token
-    #[arg(long, value_name = "HOW", default_value = "http_401")]
+    #[arg(long, value_name = "HOW", default_value = "per_api")]
     pub(super) graphql_bad_token: BadTokenReport,
     /// A mutation runs although its token is reported as bad
     #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
     pub(super) mutation_runs_on_bad_token: bool,
-    /// Exchanges a second for each client; 0 is no limit
+    /// A Sponsored Jobs call that fails is billed too
+    #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
+    pub(super) failed_calls_billed: bool,
+    /// How many times a report's URL answers 202 before it gives the CSV
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub(super) report_polls: u32,
+    /// Sponsored Jobs links name apis.indeed.com, for clients whose proxy leads back to the sandbox
+    #[arg(long, value_name = "BOOL", action = Set, default_value_t = false)]
+    pub(super) links_name_indeed: bool,
+    /// Token requests a second for each client; 0 is no limit
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub(super) token_rate_limit: u32,
     /// API calls a second for each client; 0 is no limit
@@ -110,12 +128,20 @@ pub(super) enum Supersede {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[value(rename_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 pub(super) enum BadTokenReport {
+    /// Job Sync says FORBIDDEN, Indeed's other APIs nested_nulls, and the sample fields http_401
+    PerApi,
+    /// HTTP 401, with UNAUTHENTICATED
     #[value(name = "http_401")]
     #[serde(rename = "http_401")]
     Http401,
+    /// HTTP 200, with UNAUTHENTICATED and null as data
     Unauthenticated,
+    /// HTTP 200, with UNAUTHENTICATED and a null for each field in data
+    NestedNulls,
+    /// HTTP 200, with FORBIDDEN
     Forbidden,
 }
 

@@ -5,14 +5,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-use super::api::Listings;
+use super::accounts::Accounts;
 use super::clock::Clock;
 use super::directory::{Client, Directory, Flow};
 use super::faults::Faults;
 use super::ledger::{Bearer, Consent, GrantId, Ledger, Validity};
 use super::record::Record;
 use super::reply::credentials;
+use super::schema::Schema;
+use super::scopes;
 use super::signing::Keys;
+use super::stubs::Stubs;
 use super::switches::Switches;
 use super::throttle::Throttle;
 
@@ -21,6 +24,8 @@ pub(super) struct World {
     pub(super) auth_url: String,
     pub(super) clock: Clock,
     pub(super) keys: Keys,
+    /// From `--schema`.
+    pub(super) custom_schema: Option<Schema>,
     state: Mutex<State>,
 }
 
@@ -31,15 +36,21 @@ pub(super) struct State {
     pub(super) ledger: Ledger,
     pub(super) faults: Faults,
     pub(super) record: Record,
-    pub(super) listings: Listings,
+    pub(super) stubs: Stubs,
+    pub(super) accounts: Accounts,
     pub(super) token_throttle: Throttle,
     pub(super) api_throttle: Throttle,
 }
 
 impl World {
-    pub(super) fn new(api_url: String, auth_url: String, switches: Switches) -> Self {
+    pub(super) fn new(
+        api_url: String,
+        auth_url: String,
+        switches: Switches,
+        custom_schema: Option<Schema>,
+    ) -> Self {
         let state = Mutex::new(State { switches, ..State::default() });
-        Self { api_url, auth_url, clock: Clock::default(), keys: Keys::default(), state }
+        Self { api_url, auth_url, clock: Clock::default(), keys: Keys::default(), custom_schema, state }
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -59,6 +70,13 @@ impl State {
             (1, Some(token)) => self.ledger.check(token, &self.switches, now_ms),
             _ => (Validity::Unknown, None),
         }
+    }
+
+    /// Whether the token may not make a call that needs `scope`. Such calls are counted.
+    pub(super) fn lacks_scope(&mut self, bearer: &Bearer, scope: &str) -> bool {
+        let lacks = self.switches.check_scopes && !scopes::covers(&bearer.scopes, scope);
+        self.record.counters.insufficient_scope_calls += u64::from(lacks);
+        lacks
     }
 
     pub(super) fn put_client(&mut self, client: Client) -> Result<(), String> {
@@ -92,6 +110,7 @@ impl State {
         if !consent.has("offline_access") {
             return Err("a refresh token needs the offline_access scope".into());
         }
+        let consent = self.ledger.with_earlier_scopes(consent, &self.switches, now_ms);
         let (id, token) = self.ledger.open_grant(consent, &self.switches, now_ms);
         let token = token.unwrap_or_default();
         self.record.secrets.note("refresh_token", token.as_str());

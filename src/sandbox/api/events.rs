@@ -9,8 +9,10 @@ use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{ApiCall, Gauge, whose};
+use super::call::{ApiCall, whose};
+use super::gauge::Gauge;
 use crate::sandbox::clock::machine_ms;
+use crate::sandbox::random;
 use crate::sandbox::reply::{Content, Reply};
 
 pub(super) const PATH: &str = "/sse/notifications/message-update";
@@ -23,7 +25,8 @@ struct Pace {
 
 pub(super) fn stream(call: &ApiCall) -> Reply {
     let Some(bearer) = call.bearer() else {
-        return Reply::error(StatusCode::UNAUTHORIZED, "invalid_token", call.token_problem());
+        // Indeed documents 400 here, where its REST API says 401.
+        return Reply::error(StatusCode::BAD_REQUEST, "invalid_token", call.token_problem());
     };
     let Ok(pace) = serde_urlencoded::from_str::<Pace>(call.head.uri.query().unwrap_or("")) else {
         return Reply::error(
@@ -34,18 +37,28 @@ pub(super) fn stream(call: &ApiCall) -> Reply {
     };
     let interval = Duration::from_millis(pace.interval_ms.unwrap_or(1000).into());
     let open = Gauge::raise(&call.world, |counters| &mut counters.open_streams);
-    let events =
-        futures_util::stream::unfold((1, whose(bearer), open), move |(id, whose, open)| async move {
+    let world = call.world.clone();
+    let events = futures_util::stream::unfold(
+        (1, whose(bearer), world, open),
+        move |(id, whose, world, open)| async move {
             if pace.count.is_some_and(|count| id > count) {
                 return None;
             }
             if id > 1 {
                 tokio::time::sleep(interval).await;
             }
-            let data = json!({ "sent_ms": machine_ms(), "sandbox": whose });
+            let data = json!({
+                "uuid": random::uuid(&random::hex(32)),
+                "eventType": "MESSAGE_UPDATE",
+                "payload": json!({ "messageId": id.to_string() }).to_string(),
+                "eventTime": world.clock.now_ms(),
+                "sent_ms": machine_ms(),
+                "sandbox": whose,
+            });
             let event = format!("id: {id}\nevent: message-update\ndata: {data}\n\n");
-            Some((Ok::<_, Infallible>(event), (id + 1, whose, open)))
-        });
+            Some((Ok::<_, Infallible>(event), (id + 1, whose, world, open)))
+        },
+    );
     Reply {
         status: StatusCode::OK,
         headers: HeaderMap::new(),

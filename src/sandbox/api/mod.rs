@@ -1,11 +1,10 @@
 //! The APIs' front door: judges the token, records the call, applies its fault and picks the API.
 
 mod ads;
-mod document;
+mod call;
 mod events;
+mod gauge;
 mod graphql;
-mod lexer;
-mod listings;
 
 use std::sync::Arc;
 
@@ -14,46 +13,21 @@ use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::WWW_AUTHENTICATE;
-use http::request::Parts;
 use http::{HeaderName, Method, StatusCode, Version};
-use serde_json::{Value, json};
 
-pub(super) use self::listings::Listings;
+use self::call::ApiCall;
+use self::gauge::Gauge;
+use super::bodies::{Captured, RequestBody};
 use super::clock::machine_ms;
 use super::faults::{Armed, Endpoint, Subject};
 use super::inject;
 use super::ledger::{Bearer, Validity};
 use super::listen::Connection;
-use super::record::{Call, Counters, clip};
+use super::record::{Call, clip};
 use super::reply::{Reply, header};
 use super::world::World;
 
 const MAX_BODY_BYTES: usize = 64 << 20;
-
-/// A request, with its token as judged on arrival.
-struct ApiCall {
-    world: Arc<World>,
-    head: Parts,
-    body: Bytes,
-    validity: Validity,
-    /// Known for a token that has ended, too.
-    holder: Option<Arc<Bearer>>,
-}
-
-impl ApiCall {
-    fn bearer(&self) -> Option<&Bearer> {
-        self.holder.as_deref().filter(|_| self.validity == Validity::Valid)
-    }
-
-    fn token_problem(&self) -> &'static str {
-        match self.validity {
-            Validity::Expired => "The access token has expired.",
-            Validity::Revoked => "The access token was revoked.",
-            Validity::Missing => "The request has no access token.",
-            Validity::Valid | Validity::Unknown => "The access token is not known.",
-        }
-    }
-}
 
 pub(super) async fn handle(
     State(world): State<Arc<World>>,
@@ -69,7 +43,8 @@ pub(super) async fn handle(
     let response = match axum::body::to_bytes(body, MAX_BODY_BYTES).await {
         Ok(body) => {
             call.body = body;
-            inject::around(fault, &connection, move || route(&call)).await
+            record_body(&call, seq);
+            inject::around(fault, &connection, move || respond(&call)).await
         }
         Err(_) => {
             Reply::error(StatusCode::PAYLOAD_TOO_LARGE, "bad_body", "The body is too large or broke off.")
@@ -101,6 +76,7 @@ fn arrive(call: &ApiCall) -> (u64, Option<Armed>) {
         received_ms: machine_ms(),
         method: clip(head.method.as_str()),
         path: clip(path),
+        query: head.uri.query().map(clip),
         http2: head.version == Version::HTTP_2,
         status: None,
         token: call.validity,
@@ -115,24 +91,24 @@ fn arrive(call: &ApiCall) -> (u64, Option<Armed>) {
     (seq, fault)
 }
 
-fn route(call: &ApiCall) -> Reply {
-    let mut reply = throttled(call).unwrap_or_else(|| match (&call.head.method, call.head.uri.path()) {
-        (&Method::POST, "/graphql") => graphql::answer(call),
-        (&Method::GET | &Method::HEAD, ads::CAMPAIGNS) => ads::list(call),
-        (&Method::POST, ads::CAMPAIGNS) => ads::create(call),
-        (&Method::GET, events::PATH) => events::stream(call),
-        (_, "/graphql" | ads::CAMPAIGNS | events::PATH) => Reply::error(
-            StatusCode::METHOD_NOT_ALLOWED,
-            "method_not_allowed",
-            "This path takes another method.",
-        ),
-        _ => {
-            call.world.state().record.counters.not_found += 1;
-            let why =
-                format!("This is the sandbox's api_url. Sign-in and keys are at {}.", call.world.auth_url);
-            Reply::error(StatusCode::NOT_FOUND, "not_found", &why)
-        }
-    });
+fn record_body(call: &ApiCall, seq: u64) {
+    if call.body.is_empty() {
+        return;
+    }
+    let entry = RequestBody {
+        call: seq,
+        method: clip(call.head.method.as_str()),
+        path: clip(call.head.uri.path()),
+        employer: call.holder.as_deref().and_then(Bearer::employer_id).map(String::from),
+        content_type: header(&call.head.headers, "content-type").map(clip),
+        content: Captured::new(&call.body),
+    };
+    call.world.state().record.bodies.push(entry);
+}
+
+fn respond(call: &ApiCall) -> Reply {
+    let stubbed = || call.take_stub(&call.path_target()).map(|stub| stub.respond.reply());
+    let mut reply = throttled(call).or_else(stubbed).unwrap_or_else(|| route(call));
     if reply.status == StatusCode::UNAUTHORIZED {
         reply = reply.header(WWW_AUTHENTICATE, r#"Bearer error="invalid_token""#);
     }
@@ -148,6 +124,28 @@ fn route(call: &ApiCall) -> Reply {
     reply
 }
 
+fn route(call: &ApiCall) -> Reply {
+    match (&call.head.method, call.head.uri.path()) {
+        (&Method::POST, "/graphql") => graphql::answer(call),
+        (&Method::GET, events::PATH) => events::stream(call),
+        (_, path) if path.starts_with(ads::PREFIX) => ads::answer(call),
+        _ if call.needs_token_for_stub() => {
+            Reply::error(StatusCode::UNAUTHORIZED, "invalid_token", call.token_problem())
+        }
+        (_, "/graphql" | events::PATH) => Reply::error(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            "This path takes another method.",
+        ),
+        _ => {
+            call.world.state().record.counters.not_found += 1;
+            let why =
+                format!("This is the sandbox's api_url. Sign-in and keys are at {}.", call.world.auth_url);
+            Reply::error(StatusCode::NOT_FOUND, "not_found", &why)
+        }
+    }
+}
+
 fn throttled(call: &ApiCall) -> Option<Reply> {
     let client = &call.bearer()?.client;
     let state = &mut *call.world.state();
@@ -156,28 +154,4 @@ fn throttled(call: &ApiCall) -> Option<Reply> {
         Reply::error(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", "Slow down.")
             .retry_after(state.switches.retry_after)
     })
-}
-
-/// Whose token was used. Every successful reply carries this.
-fn whose(bearer: &Bearer) -> Value {
-    json!({ "employer": bearer.employer_id(), "sub": bearer.user, "client": bearer.client })
-}
-
-/// Adds one to a counter for as long as it lives.
-struct Gauge {
-    world: Arc<World>,
-    counter: fn(&mut Counters) -> &mut u64,
-}
-
-impl Gauge {
-    fn raise(world: &Arc<World>, counter: fn(&mut Counters) -> &mut u64) -> Self {
-        *counter(&mut world.state().record.counters) += 1;
-        Self { world: world.clone(), counter }
-    }
-}
-
-impl Drop for Gauge {
-    fn drop(&mut self) {
-        *(self.counter)(&mut self.world.state().record.counters) -= 1;
-    }
 }

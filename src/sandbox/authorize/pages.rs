@@ -5,7 +5,7 @@ use axum::response::{Html, IntoResponse, Response};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION};
 
-use super::request::AuthRequest;
+use super::request::{AuthRequest, Rejection};
 use crate::sandbox::directory::User;
 
 /// No `form-action`: browsers apply it to the redirect that follows a post, too.
@@ -60,7 +60,16 @@ pub(super) fn employers(
     page(status, &EmployerScreen { app: &request.client.name, user, scopes })
 }
 
-pub(super) fn problem(message: &str) -> Response {
+impl IntoResponse for Rejection {
+    fn into_response(self) -> Response {
+        match self {
+            Self::Shown(message) => problem(&message),
+            Self::Redirected(url) => redirect(&url),
+        }
+    }
+}
+
+fn problem(message: &str) -> Response {
     page(StatusCode::BAD_REQUEST, &Problem { message })
 }
 
@@ -73,6 +82,11 @@ fn meaning(scope: &str) -> &'static str {
         "email" => "See your email address",
         "offline_access" => "Keep access while you are away",
         "employer_access" => "See your employers and act for them",
+        "employer.hosted_job" => "See and manage your jobs",
+        ads if ads.starts_with("employer.advertising.") && ads.ends_with(".read") => {
+            "See your Sponsored Jobs data"
+        }
+        ads if ads.starts_with("employer.advertising.") => "See and change your Sponsored Jobs data",
         _ => "Use a further permission",
     }
 }

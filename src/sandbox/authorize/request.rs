@@ -1,9 +1,7 @@
 //! Checks an authorization request, and builds the URL that leads back to the client.
 
-use axum::response::{IntoResponse, Response};
 use url::Url;
 
-use super::pages;
 use crate::sandbox::directory::{Client, Flow};
 use crate::sandbox::reply::Params;
 use crate::sandbox::world::World;
@@ -11,33 +9,24 @@ use crate::sandbox::world::World;
 /// The length of a SHA-256 digest in base64url.
 const CHALLENGE_LENGTH: usize = 43;
 
-pub(super) struct AuthRequest {
+pub(in crate::sandbox) struct AuthRequest {
     pub(super) client: Client,
     pub(super) redirect_uri: String,
     pub(super) callback: Callback,
-    pub(super) scopes: Vec<String>,
+    pub(in crate::sandbox) scopes: Vec<String>,
     pub(super) challenge: Option<String>,
     pub(super) nonce: Option<String>,
     pub(super) select_employer: bool,
 }
 
 /// RFC 6749, section 4.1.2.1: an error goes to the client only once its redirect URL is known to be right.
-pub(super) enum Rejection {
+pub(in crate::sandbox) enum Rejection {
     Shown(String),
     Redirected(String),
 }
 
-impl IntoResponse for Rejection {
-    fn into_response(self) -> Response {
-        match self {
-            Self::Shown(message) => pages::problem(&message),
-            Self::Redirected(url) => pages::redirect(&url),
-        }
-    }
-}
-
 impl AuthRequest {
-    pub(super) fn read(world: &World, query: Option<&str>) -> Result<Self, Rejection> {
+    pub(in crate::sandbox) fn read(world: &World, query: Option<&str>) -> Result<Self, Rejection> {
         let params = Params::parse(query.unwrap_or("").as_bytes());
         if params.repeated {
             return Err(Rejection::Shown("The link gives a parameter twice.".into()));

@@ -4,8 +4,7 @@ use axum::extract::{Path, State};
 use serde::{Deserialize, Deserializer};
 use serde_json::json;
 
-use super::Shared;
-use super::wire::{Answer, Input, ok};
+use super::wire::{Answer, Input, Shared, ok};
 use crate::sandbox::directory::{Client, Employer, Employers, Flow, User};
 use crate::sandbox::random;
 

@@ -4,10 +4,9 @@ use axum::extract::{Path, State};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Shared;
-use super::wire::{Answer, Input, Problem, ok};
+use super::wire::{Answer, Input, Problem, Shared, ok};
 use crate::sandbox::ledger::{Consent, Grant, GrantId, Revocation};
-use crate::sandbox::samples;
+use crate::sandbox::{samples, scopes};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,7 +23,7 @@ pub(super) async fn mint(State(world): Shared, Input(inputs): Input<Vec<GrantInp
         let consent = Consent {
             user: input.user,
             client: input.client.unwrap_or_else(|| samples::CONFIDENTIAL_CLIENT.into()),
-            scopes: input.scopes.unwrap_or_else(|| samples::SCOPES.map(String::from).into()),
+            scopes: input.scopes.unwrap_or_else(|| scopes::ALL.map(String::from).into()),
         };
         let mut state = world.state();
         let (id, _) = state.mint(consent, now_ms)?;

@@ -1,7 +1,9 @@
 //! The control API's routes, and its handlers for switches, time, keys, faults and the record.
 
 mod accounts;
+mod consent;
 mod grants;
+mod stubs;
 mod wire;
 
 use std::sync::Arc;
@@ -12,13 +14,11 @@ use axum::{Router, middleware};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use self::wire::{Answer, Input, Problem, ok};
+use self::wire::{Answer, Input, Problem, Shared, ok};
 use super::faults::Fault;
 use super::world::World;
 
 const MAX_BODY_BYTES: usize = 64 << 20;
-
-type Shared = State<Arc<World>>;
 
 pub(super) fn routes() -> Router<Arc<World>> {
     Router::new()
@@ -34,6 +34,9 @@ pub(super) fn routes() -> Router<Arc<World>> {
         .route("/grants/{id}", get(grants::show))
         .route("/grants/{id}/revoke", post(grants::revoke))
         .route("/access-tokens/invalidate", post(grants::invalidate))
+        .route("/consent", post(consent::complete))
+        .route("/stubs", get(stubs::list).post(stubs::add).delete(stubs::clear))
+        .route("/stubs/{id}", delete(stubs::remove))
         .route("/faults", get(faults).post(add_fault).delete(clear_faults))
         .route("/faults/{id}", delete(remove_fault))
         .route("/faults/release", post(release))
@@ -41,6 +44,7 @@ pub(super) fn routes() -> Router<Arc<World>> {
         .route("/record", delete(reset_record))
         .route("/record/exchanges", get(exchanges))
         .route("/record/calls", get(calls))
+        .route("/record/bodies", get(bodies))
         .route("/record/secrets", get(secrets))
         .fallback(async || Problem::not_found("the control API has no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
@@ -121,7 +125,7 @@ struct Since {
     after: u64,
 }
 
-// These three copy first and write JSON after, so that a long record does not hold the lock.
+// These copy first and write JSON after, so that a long record does not hold the lock.
 
 async fn exchanges(State(world): Shared, Query(since): Query<Since>) -> Answer {
     let page = world.state().record.exchanges.after(since.after);
@@ -130,6 +134,11 @@ async fn exchanges(State(world): Shared, Query(since): Query<Since>) -> Answer {
 
 async fn calls(State(world): Shared, Query(since): Query<Since>) -> Answer {
     let page = world.state().record.calls.after(since.after);
+    ok(page)
+}
+
+async fn bodies(State(world): Shared, Query(since): Query<Since>) -> Answer {
+    let page = world.state().record.bodies.after(since.after);
     ok(page)
 }
 

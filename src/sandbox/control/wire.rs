@@ -1,7 +1,9 @@
 //! How the control API reads requests, whom it refuses, and how it reports mistakes.
 
+use std::sync::Arc;
+
 use axum::Json;
-use axum::extract::{FromRequest, Request};
+use axum::extract::{FromRequest, Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -13,7 +15,9 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::sandbox::reply::header;
+use crate::sandbox::world::World;
 
+pub(super) type Shared = State<Arc<World>>;
 pub(super) type Answer = Result<Response, Problem>;
 
 pub(super) fn ok(body: impl Serialize) -> Answer {
@@ -23,6 +27,10 @@ pub(super) fn ok(body: impl Serialize) -> Answer {
 pub(super) struct Problem(StatusCode, String);
 
 impl Problem {
+    pub(super) fn new(status: StatusCode, message: String) -> Self {
+        Self(status, message)
+    }
+
     pub(super) fn not_found(message: &str) -> Self {
         Self(StatusCode::NOT_FOUND, message.into())
     }

@@ -10,6 +10,7 @@ use super::rules::{Issued, Refusal};
 use crate::sandbox::clock::machine_ms;
 use crate::sandbox::faults::{Armed, Endpoint, Subject};
 use crate::sandbox::ledger::{GrantId, RefreshToken};
+use crate::sandbox::paths;
 use crate::sandbox::record::{Exchange, Outcome, clip};
 use crate::sandbox::reply::header;
 use crate::sandbox::world::{State, World};
@@ -38,7 +39,7 @@ impl Attempt {
 
         let armed = state.faults.take(&Subject {
             endpoint: Endpoint::Token,
-            path: super::PATH,
+            path: paths::TOKEN,
             user: user.as_deref(),
             employer,
             grant_type: Some(grant_type),

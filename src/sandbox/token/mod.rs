@@ -25,7 +25,6 @@ use super::switches::{IdToken, Switches};
 use super::world::World;
 use super::{identity, inject, random};
 
-pub(super) const PATH: &str = "/oauth/v2/tokens";
 const ID_TOKEN_LIFETIME: i64 = 3600;
 
 pub(super) async fn handle(

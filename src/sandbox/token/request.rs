@@ -11,6 +11,7 @@ pub(super) struct TokenRequest {
     pub(super) client_id: Option<String>,
     pub(super) client_secret: Option<String>,
     pub(super) basic_auth: bool,
+    pub(super) accepts_json: bool,
     /// What is wrong with the request's form, if anything.
     pub(super) defect: Option<&'static str>,
 }
@@ -27,7 +28,9 @@ impl TokenRequest {
                 (params.get("client_id").map(String::from), params.get("client_secret").map(String::from))
             }
         };
-        Self { params, client_id, client_secret, basic_auth, defect }
+        let accepts_json =
+            header(headers, "accept").is_some_and(|accept| accept.contains("application/json"));
+        Self { params, client_id, client_secret, basic_auth, accepts_json, defect }
     }
 
     pub(super) fn grant_type(&self) -> &'static str {
@@ -45,9 +48,6 @@ fn basic(headers: &HeaderMap) -> Option<(String, String)> {
 fn defect(headers: &HeaderMap, params: &Params, basic_id: Option<&str>) -> Option<&'static str> {
     if !has_content_type(headers, "application/x-www-form-urlencoded") {
         return Some("Content-Type must be application/x-www-form-urlencoded.");
-    }
-    if !header(headers, "accept").is_some_and(|accept| accept.contains("application/json")) {
-        return Some("Accept must name application/json.");
     }
     if params.repeated {
         return Some("A parameter is given twice.");

@@ -60,6 +60,9 @@ pub(super) fn exchange(
     if let Some(defect) = request.defect {
         return Err(Refusal::bad_request("invalid_request", defect));
     }
+    if state.switches.token_needs_accept && !request.accepts_json {
+        return Err(Refusal::bad_request("invalid_request", "Accept must name application/json."));
+    }
     let client = authenticate(state, request)?;
     if !state.token_throttle.admit(&client.id, state.switches.token_rate_limit, now_ms) {
         let status = StatusCode::TOO_MANY_REQUESTS;
@@ -124,18 +127,19 @@ fn redeem_code(state: &mut State, client: &Client, params: &Params, now_ms: i64)
     if !verifier_fits(code.challenge.as_deref(), params.get("code_verifier")) {
         return Err(Refusal::bad_code("code_verifier does not fit the code_challenge."));
     }
-    let employer = employer(state, client, Some(&code.consent), params)?;
+    let consent = state.ledger.with_earlier_scopes(code.consent, &state.switches, now_ms);
+    let employer = employer(state, client, Some(&consent), params)?;
 
-    let (grant, refresh_token) = state.ledger.open_grant(code.consent.clone(), &state.switches, now_ms);
+    let (grant, refresh_token) = state.ledger.open_grant(consent.clone(), &state.switches, now_ms);
     if let Some(stored) = state.ledger.codes.get_mut(text) {
         stored.grant = Some(grant);
     }
     Ok(Issued {
         refresh_token_is_new: refresh_token.is_some(),
         refresh_token,
-        consented_scopes: Some(state.ledger.consented_scopes(&code.consent, now_ms)),
+        consented_scopes: Some(state.ledger.consented_scopes(&consent, now_ms)),
         nonce: code.nonce,
-        ..issue(state, on_behalf(grant, code.consent, employer), now_ms)
+        ..issue(state, on_behalf(grant, consent, employer), now_ms)
     })
 }
 

@@ -31,7 +31,8 @@ impl Stage {
 
     /// The public URL is the one that the sandbox knows. Nothing listens there: a [`Tab`] plays the ingress.
     pub async fn start_with(flags: &[&str], configure: impl FnOnce(Setup) -> Setup) -> Self {
-        let sandbox = Sandbox::start_with(flags).await;
+        // The links ask for the broker's default scopes, and the campaigns serve only to show whose token is sent.
+        let sandbox = Sandbox::start_with(&[flags, &["--check-scopes", "false"]].concat()).await;
         let setup = Setup::new(&sandbox)
             .set("consent.public_url", "http://localhost:7483")
             .set("consent.product_name", "Example ATS")

@@ -149,7 +149,7 @@ impl Sandbox {
         parse(self.post("/users", vec![json!({ "employers": employers_each }); count].into()).await)
     }
 
-    /// A grant to the confidential client, with all three scopes.
+    /// A grant to the confidential client, with the scopes of all the sandbox's APIs.
     pub async fn mint(&self, user: &User) -> Grant {
         self.mint_with(json!({ "user": user.sub })).await
     }
@@ -209,6 +209,16 @@ impl Sandbox {
         self.control(Method::DELETE, "/faults", Value::Null).await;
     }
 
+    /// Adds a stub and returns its id.
+    pub async fn stub(&self, stub: Value) -> u64 {
+        parse(self.post("/stubs", stub).await["id"].take())
+    }
+
+    /// Completes a consent link. Takes `{link, user, employer?, employers?, scopes?, decision?, via?}`.
+    pub async fn consent(&self, answers: Value) -> Value {
+        self.post("/consent", answers).await
+    }
+
     /// Lets the requests that hang now go on.
     pub async fn release(&self) {
         self.post("/faults/release", Value::Null).await;
@@ -246,6 +256,10 @@ impl Sandbox {
 
     pub async fn calls(&self) -> Vec<Value> {
         self.whole_record("calls").await
+    }
+
+    pub async fn bodies(&self) -> Vec<Value> {
+        self.whole_record("bodies").await
     }
 
     /// Every client secret, code and token so far.

@@ -58,12 +58,13 @@ impl Setup {
             .set("apps.default.client_secret", &client.secret)
     }
 
-    /// Adds the sandbox's client-credentials client as the app `name`.
+    /// Adds the sandbox's client-credentials client as the app `name`, with the scope to read campaigns.
     pub fn with_service_app(self, name: &str, sandbox: &Sandbox) -> Self {
         let client = &sandbox.clients.client_credentials;
         self.set(&format!("apps.{name}.client_id"), &client.id)
             .set(&format!("apps.{name}.client_secret"), &client.secret)
             .set(&format!("apps.{name}.flow"), "client_credentials")
+            .set(&format!("apps.{name}.scopes"), ["employer_access", "employer.advertising.campaign.read"])
     }
 
     /// The default store, also when the suite runs on PostgreSQL.

@@ -36,8 +36,8 @@ async fn the_user_and_employers_come_from_the_id_token_or_from_userinfo() {
             (&json!(user.sub), &json!(user.email), &json!("active"))
         );
         assert_eq!(
-            (imported["employers"].as_array().unwrap().len(), imported["scopes"].as_array().unwrap().len()),
-            (3, 3)
+            (imported["employers"].as_array().unwrap().len(), &imported["scopes"]),
+            (3, &sandbox.grant(grant.id).await["scopes"])
         );
         assert_eq!(
             (sandbox.count("exchanges").await, sandbox.count("userinfo_calls").await),

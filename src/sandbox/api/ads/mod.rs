@@ -1,0 +1,90 @@
+//! Sponsored Jobs: picks the route, checks the token and its scope, and bills the call.
+
+mod account;
+mod campaigns;
+mod edits;
+mod envelope;
+mod report;
+mod request;
+mod stats;
+mod traffic;
+
+use http::{Method, StatusCode};
+
+use self::envelope::{Failure, Outcome};
+use self::request::Request;
+use super::call::ApiCall;
+use crate::sandbox::reply::Reply;
+use crate::sandbox::scopes::{
+    ACCOUNT_READ, CAMPAIGN, CAMPAIGN_READ, EMPLOYER_ACCESS, REPORT_READ, SUBACCOUNT_READ,
+};
+
+pub(super) const PREFIX: &str = "/ads/v1/";
+const FREE_ROUTE: &str = "apiquotausage";
+
+type Handler = fn(&Request) -> Outcome;
+
+/// The method, the path with `*` for an id, the scope and the handler.
+const ROUTES: [(Method, &str, &str, Handler); 14] = [
+    (Method::GET, "campaigns", CAMPAIGN_READ, campaigns::list),
+    (Method::POST, "campaigns", CAMPAIGN, edits::create),
+    (Method::GET, "campaigns/*", CAMPAIGN_READ, campaigns::show),
+    (Method::PATCH, "campaigns/*", CAMPAIGN, edits::update),
+    (Method::GET, "campaigns/*/budget", CAMPAIGN_READ, campaigns::budget),
+    (Method::PATCH, "campaigns/*/budget", CAMPAIGN, edits::update),
+    (Method::GET, "campaigns/*/properties", CAMPAIGN_READ, campaigns::properties),
+    (Method::GET, "campaigns/*/jobDetails", CAMPAIGN_READ, campaigns::job_details),
+    (Method::GET, "campaigns/*/stats", REPORT_READ, stats::show),
+    (Method::GET, "stats", REPORT_READ, report::start),
+    (Method::GET, "stats/*", REPORT_READ, report::download),
+    (Method::GET, "account", ACCOUNT_READ, account::show),
+    (Method::GET, "subaccounts", SUBACCOUNT_READ, account::subaccounts),
+    (Method::GET, FREE_ROUTE, ACCOUNT_READ, account::quota_usage),
+];
+
+pub(super) fn answer(call: &ApiCall) -> Reply {
+    envelope::wrap(call, route(call))
+}
+
+fn route(call: &ApiCall) -> Outcome {
+    let mut segments: Vec<&str> = call.head.uri.path()[PREFIX.len()..].split('/').collect();
+    let id = segments.get_mut(1).map_or("", |id| std::mem::replace(id, "*"));
+    let pattern = segments.join("/");
+    let method = if call.head.method == Method::HEAD { &Method::GET } else { &call.head.method };
+    let bad_token = || Failure::new(StatusCode::UNAUTHORIZED, "INVALID_TOKEN", call.token_problem());
+
+    let Some((.., scope, handler)) = ROUTES.into_iter().find(|route| route.0 == method && route.1 == pattern)
+    else {
+        return Err(if call.needs_token_for_stub() { bad_token() } else { no_route(call, &pattern) });
+    };
+    let request = Request::new(call, call.bearer().ok_or_else(bad_token)?, id);
+    let outcome = check_scope(&request, scope).and_then(|()| handler(&request));
+
+    let mut state = call.world.state();
+    if pattern != FREE_ROUTE && (outcome.is_ok() || state.switches.failed_calls_billed) {
+        state.accounts.bill(request.bearer, request.today.month());
+        state.record.counters.billed_calls += 1;
+    }
+    outcome
+}
+
+fn check_scope(request: &Request, scope: &str) -> Result<(), Failure> {
+    let mut needed = request.bearer.user.as_ref().map(|_| EMPLOYER_ACCESS).into_iter().chain([scope]);
+    let Some(missing) = needed.find(|scope| request.world.state().lacks_scope(request.bearer, scope)) else {
+        return Ok(());
+    };
+    let why = format!("The access token lacks the scope {missing}.");
+    Err(Failure::new(StatusCode::FORBIDDEN, "INSUFFICIENT_SCOPE", why))
+}
+
+fn no_route(call: &ApiCall, pattern: &str) -> Failure {
+    if ROUTES.iter().any(|route| route.1 == pattern) {
+        return Failure::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "METHOD_NOT_ALLOWED",
+            "This path takes another method.",
+        );
+    }
+    call.world.state().record.counters.not_found += 1;
+    Failure::not_found("The sandbox has no such Sponsored Jobs route. Its control API can stub one.")
+}

@@ -1,0 +1,52 @@
+//! A response that a fault or a stub gives in place of processing.
+
+use std::collections::BTreeMap;
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::reply::{Content, Reply};
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Canned {
+    #[serde(default = "ok")]
+    status: u16,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    /// A string is sent as it is, anything else as JSON.
+    pub(super) body: Option<Value>,
+}
+
+fn ok() -> u16 {
+    200
+}
+
+impl Canned {
+    pub(super) fn validate(&self) -> Result<(), String> {
+        if !(200..=599).contains(&self.status) {
+            return Err("respond.status: must be from 200 to 599".into());
+        }
+        for (name, value) in &self.headers {
+            if HeaderName::try_from(name).is_err() || HeaderValue::try_from(value).is_err() {
+                return Err(format!("respond.headers: {name:?} is not a valid header"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn reply(&self) -> Reply {
+        let content = match &self.body {
+            None => Content::Text(String::new()),
+            Some(Value::String(text)) => Content::Text(text.clone()),
+            Some(value) => Content::Json(value.clone()),
+        };
+        let headers: HeaderMap = (self.headers.iter())
+            .filter_map(|(name, value)| {
+                Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(value).ok()?))
+            })
+            .collect();
+        Reply { status: StatusCode::from_u16(self.status).unwrap_or_default(), headers, content }
+    }
+}
