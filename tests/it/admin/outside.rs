@@ -34,7 +34,7 @@ fn success(output: Output) -> String {
 #[ignore = "needs Chromium and playwright-core"]
 async fn in_chromium_a_revoked_grant_shows_and_reconnecting_mends_it() {
     const ODD_NAME: &str = "<img src=x onerror=alert(1)> & Sons";
-    let sandbox = Sandbox::start_with(&["--plain-auth"]).await;
+    let sandbox = Sandbox::start_with(&["--plain-auth", "--check-scopes", "false"]).await;
     let broker = Setup::new(&sandbox).with_service_app("jobs", &sandbox).start().await;
     let link = broker.admin_post("/v1/consent-links", json!({})).await.expect(201).json();
     sandbox.set_redirect_url(link["redirect_url"].as_str().unwrap()).await;

@@ -90,7 +90,8 @@ async fn the_image_proxies_a_call_as_its_own_user_and_holds_nothing_else() {
     let settings = format!(
         "listen = {{proxy = '127.0.0.1:0', admin = '127.0.0.1:0', metrics = '127.0.0.1:0', consent = 'off'}}\n\
          indeed = {{api_url = '{}', auth_url = '{}', ca_file = 'ca.pem'}}\n\
-         apps.default = {{client_id = '{}', client_secret = '{}', flow = 'client_credentials'}}\n",
+         apps.default = {{client_id = '{}', client_secret = '{}', flow = 'client_credentials', \
+         scopes = ['employer_access', 'employer.advertising.campaign.read']}}\n",
         sandbox.api_url,
         sandbox.auth_url,
         client.id,

@@ -26,6 +26,11 @@ fn secret(client: &Client, postgres: Option<&Postgres>) -> BTreeMap<&'static str
     secret
 }
 
+/// The examples keep the broker's default scopes, and the campaigns serve only to show whose token is sent.
+async fn start_sandbox() -> Sandbox {
+    Sandbox::start_with(&["--check-scopes", "false"]).await
+}
+
 struct Cluster {
     example: Example,
     sandbox: Sandbox,
@@ -34,7 +39,7 @@ struct Cluster {
 
 impl Cluster {
     async fn start(example: &str) -> Self {
-        let (sandbox, postgres) = (Sandbox::start().await, Postgres::start().await);
+        let (sandbox, postgres) = (start_sandbox().await, Postgres::start().await);
         Self { example: Example::render(example), sandbox, postgres }
     }
 
@@ -77,7 +82,7 @@ async fn admin_post(broker: &Broker, path: &str, body: Value) -> Value {
 #[tokio::test]
 #[ignore = "needs kubectl"]
 async fn the_client_credentials_example_calls_with_no_database_and_follows_its_secret() {
-    let (sandbox, example) = (Sandbox::start().await, Example::render("client-credentials"));
+    let (sandbox, example) = (start_sandbox().await, Example::render("client-credentials"));
     let (client, template) = (&sandbox.clients.client_credentials, example.templates().next().unwrap());
     let mut pod = Pod::new(&example, template, &sandbox, &secret(client, None)).await;
     assert_eq!((pod.store.as_str(), pod.exposed()), ("memory", vec!["metrics"]));
