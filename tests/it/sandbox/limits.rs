@@ -85,7 +85,7 @@ async fn introspection_cannot_multiply_the_schema() {
     let long = format!("{}: name", "n".repeat(250));
     let query = format!(
         "{{ __schema {{ {} }} }} fragment T on __Type {{ fields {{ type {{ fields {{ {long} }} }} }} }}",
-        aliases(800, "types{...T}")
+        aliases(2000, "types{...T}")
     );
     expect_refused(&query, Value::Null, "QUERY_TOO_COMPLEX", "64 MiB").await;
 }
