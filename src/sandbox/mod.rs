@@ -35,4 +35,4 @@ mod token;
 mod world;
 
 pub(crate) use command::{Args, run};
-pub(crate) use server::{Options, Sandbox};
+pub(crate) use server::{Behaviour, Options, Sandbox};

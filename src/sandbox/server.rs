@@ -50,16 +50,24 @@ pub(crate) struct Options {
     /// Offer no HTTP/2
     #[arg(long)]
     http1_only: bool,
+    #[command(flatten)]
+    behaviour: Behaviour,
+}
+
+/// How the sandbox answers, wherever it listens.
+#[derive(Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+pub(crate) struct Behaviour {
     /// Validate and introspect GraphQL against this SDL file in place of the built-in schema
     #[arg(long, value_name = "FILE")]
-    pub(crate) schema: Option<PathBuf>,
+    schema: Option<PathBuf>,
     #[command(flatten)]
     switches: Switches,
 }
 
-/// Free ports on loopback, with the APIs on TLS and screens that a browser opens with no warning.
-impl Default for Options {
-    fn default() -> Self {
+impl Options {
+    /// On loopback, with the APIs on TLS and screens that a browser opens with no warning.
+    pub(crate) fn on_free_ports(behaviour: Behaviour) -> Self {
         Self {
             bind: LOOPBACK,
             host: None,
@@ -69,8 +77,7 @@ impl Default for Options {
             plain: false,
             plain_auth: true,
             http1_only: false,
-            schema: None,
-            switches: Switches::default(),
+            behaviour,
         }
     }
 }
@@ -102,7 +109,8 @@ impl Sandbox {
         let address = if options.bind.is_unspecified() { LOOPBACK } else { options.bind };
         let host = options.host.unwrap_or_else(|| address.to_string());
 
-        let schema = match &options.schema {
+        let Behaviour { schema, switches } = options.behaviour;
+        let schema = match &schema {
             Some(file) => Some(
                 Schema::load(file)
                     .await
@@ -124,8 +132,8 @@ impl Sandbox {
             .and_then(|()| std::fs::write(&ca_file, ca_pem))
             .with_context(|| format!("cannot write {}", ca_file.display()))?;
 
-        let id_token = options.switches.id_token;
-        let world = Arc::new(World::new(api_url.clone(), auth_url.clone(), options.switches, schema));
+        let id_token = switches.id_token;
+        let world = Arc::new(World::new(api_url.clone(), auth_url.clone(), switches, schema));
         world.keys.prepare(id_token).await.context("cannot make a signing key")?;
         let (clients, users) = (samples::clients(), samples::users());
         for client in [&clients.confidential, &clients.public, &clients.client_credentials] {

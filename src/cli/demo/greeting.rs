@@ -11,6 +11,8 @@ use crate::config::Env;
 use crate::sandbox::Sandbox;
 use crate::server::{Addresses, Ready};
 
+const FIND_JOBS: &str = "{ findEmployerJobsPartner(first: 5) { employerJobs { id jobData { title } } } }";
+
 pub struct Demo<'a> {
     pub sandbox: &'a Sandbox,
     pub ready: &'a Ready,
@@ -83,5 +85,3 @@ Ctrl-C stops the demo and removes its store.",
         Ok(())
     }
 }
-
-const FIND_JOBS: &str = "{ employer { name } jobs { title } }";

@@ -10,7 +10,7 @@ pub use folder::find_running;
 
 use crate::base::{Secret, files};
 use crate::consent::LinkRequest;
-use crate::sandbox::{Options, Sandbox};
+use crate::sandbox::{Behaviour, Options, Sandbox};
 use crate::server::{self, Ready};
 use folder::Folder;
 use greeting::Demo;
@@ -32,12 +32,14 @@ pub struct Args {
     /// Change one of the broker's settings; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = settings::parse_override)]
     set: Vec<(String, String)>,
+    #[command(flatten)]
+    sandbox: Behaviour,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let folder = Folder::create()?;
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    let sandbox = runtime.block_on(Sandbox::start(folder.path(), Options::default()))?;
+    let sandbox = runtime.block_on(Sandbox::start(folder.path(), Options::on_free_ports(args.sandbox)))?;
 
     let file = folder.settings_file();
     files::replace(&file, &settings::text(&sandbox, args.any_port || args.json, &args.set)?)?;

@@ -59,6 +59,8 @@ async fn no_query_body_header_or_secret_is_logged_at_any_level_or_in_either_form
             request.bearer_auth(KEY).header("broker-employer", employer).header("x-a", "private-header");
         Reply::of(request.json(&json!({"name": "private-body"}))).await
     };
+    let echo = json!({"path": "/ads/v1/campaigns", "respond": {"status": 201, "body": "private-body"}});
+    world.sandbox.post("/stubs", echo).await;
     assert!(send(&world.broker.proxy, world.employer(0)).await.text().contains("private-body"));
     send(&world.broker.proxy, "stranger").await.expect(424);
     world.broker.stop().await;

@@ -65,7 +65,8 @@ fn request(seed: u64) -> (http::request::Builder, Body) {
 
 fn response(seen: &Seen) -> Response<Body> {
     let rng = &mut Rng::with_seed(!seen.header("x-seed").unwrap().parse::<u64>().unwrap());
-    let status = [200, 200, 200, 201, 204, 206, 302, 304, 400, 403, 404, 429, 500, 503, 799][rng.usize(..15)];
+    // Not 401, nor the 400 of an event stream: those reject the token.
+    let status = [200, 200, 200, 201, 204, 206, 302, 304, 409, 403, 404, 429, 500, 503, 799][rng.usize(..15)];
     let has_body = seen.method != "HEAD" && !matches!(status, 204 | 304);
     let mut response = reply_with(status, &[("date", "then")], if has_body { body(rng) } else { full("") });
     response.headers_mut().extend(headers(rng));
