@@ -52,12 +52,25 @@ spec:
             summary: "Do not stop {{ $labels.instance }}: it holds the only copy of a refresh token"
             runbook: docs/alerts.md#indeedbrokerunsavedrefreshtoken
         - alert: IndeedBrokerStoreDown
-          expr: count by (namespace) (indeed_broker_store_up == 0)
+          expr: count by (namespace, cause) (indeed_broker_store_problem{cause!~"standby|read_only|full|write_failed"} == 1)
           for: 2m
           labels: {severity: critical}
           annotations:
             summary: "Brokers that cannot reach the store: {{ $value }}"
             runbook: docs/alerts.md#indeedbrokerstoredown
+        - alert: IndeedBrokerStoreCannotWrite
+          expr: count by (namespace, cause) (indeed_broker_store_problem{cause=~"standby|read_only|full|write_failed"} == 1)
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: "Brokers whose store cannot write ({{ $labels.cause }}): {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokerstorecannotwrite
+        - alert: IndeedBrokerStoreDamaged
+          expr: max by (namespace) (indeed_broker_store_damaged_values) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: "Damaged values in the store: {{ $value }}"
+            runbook: docs/alerts.md#indeedbrokerstoredamaged
         - alert: IndeedBrokerThrottled
           expr: |
             sum by (namespace, app) (rate(indeed_broker_requests_total{status="429"}[5m]))

@@ -40,7 +40,7 @@ impl Moment {
 
     /// Milliseconds from `now` to this moment, by the clock that gets there first. Negative once passed.
     pub fn ms_after(self, now: Self) -> i64 {
-        ((self.mono_us - now.mono_us) / 1000).min(self.wall_ms - now.wall_ms)
+        (self.mono_us.saturating_sub(now.mono_us) / 1000).min(self.wall_ms.saturating_sub(now.wall_ms))
     }
 
     /// The time left until this moment, or zero.

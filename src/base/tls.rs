@@ -25,7 +25,7 @@ pub fn server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
 }
 
 /// A PEM file's text, without stray spaces.
-fn read_pem(path: &Path) -> Result<String, String> {
+pub fn read_pem(path: &Path) -> Result<String, String> {
     Ok(files::read_text(path)?.lines().map(text::trim).collect::<Vec<_>>().join("\n"))
 }
 

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::Usage;
+use super::{Usage, check};
 use crate::base::files;
+use crate::base::text::printable;
 use crate::config::{Settings, StoreUrl};
-use crate::store::Store;
+use crate::store::{self, Store};
 
 /// Write an encrypted copy of the grants, while the broker serves or not
 #[derive(clap::Args)]
@@ -29,7 +30,7 @@ pub async fn run(args: Args, settings: &Settings) -> anyhow::Result<()> {
         bail!("{} exists, and a backup never replaces a file. Choose another name", args.file.display());
     }
     let store = open_existing(settings).await?;
-    let backup = store.take_backup().await?;
+    let (backup, damaged) = store.take_backup().await?;
     let file = store.seal_backup(&backup)?;
     store.close().await;
 
@@ -48,6 +49,12 @@ pub async fn run(args: Args, settings: &Settings) -> anyhow::Result<()> {
         write_new(&args.file, &file).with_context(|| format!("cannot write {}", args.file.display()))?;
         say!("{summary}");
     }
+    for id in damaged {
+        note!(
+            "warning: grant {} is damaged, and was left out. Keep your earlier backups.",
+            printable(&id, 64)
+        );
+    }
     Ok(())
 }
 
@@ -64,6 +71,11 @@ pub(super) async fn open_existing(settings: &Settings) -> anyhow::Result<Store> 
         StoreUrl::Sqlite(path) if !path.exists() => {
             bail!("there is no store at {}. Give this command the broker's settings", path.display())
         }
-        _ => Ok(Store::open(settings).await?),
+        _ => open(settings).await,
     }
+}
+
+pub(super) async fn open(settings: &Settings) -> anyhow::Result<Store> {
+    check::print_warnings(&store::check_settings(&settings.store)?);
+    Ok(Store::open(settings).await?)
 }

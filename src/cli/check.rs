@@ -1,7 +1,9 @@
 //! `check`.
 
+use crate::base::text::printable;
 use crate::config::{self, Env, Flow, Settings, StoreUrl};
 use crate::indeed::client_tls;
+use crate::store;
 use crate::telemetry::traces;
 use crate::web::Certificate;
 
@@ -12,7 +14,7 @@ use crate::web::Certificate;
 pub struct Args {}
 
 pub fn run(settings: &Settings) -> anyhow::Result<()> {
-    validate(settings)?;
+    print_warnings(&validate(settings)?);
     say!("The settings are valid.");
     for app in settings.apps.iter() {
         let flow = match (app.flow, &app.client_secret) {
@@ -37,8 +39,12 @@ pub fn run(settings: &Settings) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Everything that `serve` would refuse before it opens the store.
-pub fn validate(settings: &Settings) -> config::Result<()> {
+pub fn print_warnings(warnings: &[String]) {
+    warnings.iter().for_each(|warning| note!("warning: {}", printable(warning, 2000)));
+}
+
+/// Everything that `serve` would refuse before it opens the store. Returns what it would warn about.
+pub fn validate(settings: &Settings) -> config::Result<Vec<String>> {
     settings.check_for_serving()?;
     client_tls(settings.indeed.ca_file.as_deref())?;
     traces::are_wanted(&Env::of_process())?;
@@ -51,5 +57,5 @@ pub fn validate(settings: &Settings) -> config::Result<()> {
     if let Some(on) = settings.forward_proxy.as_ref().filter(|on| !on.makes_ca || on.ca.cert_file.exists()) {
         Certificate::for_indeed(&on.ca).map_err(config::Error)?;
     }
-    Ok(())
+    store::check_settings(&settings.store)
 }

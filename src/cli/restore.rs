@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use indicatif::ProgressIterator;
 
-use super::Usage;
+use super::{Usage, backup};
 use crate::base::rfc3339;
 use crate::config::{Settings, StoreUrl};
 use crate::model::RestoreOutcome;
-use crate::store::Store;
 
 /// Put a backup's grants into the store. A newer grant is never overwritten. Safe to run again
 #[derive(clap::Args)]
@@ -33,7 +32,7 @@ pub async fn run(args: Args, settings: &Settings) -> anyhow::Result<()> {
         bail!(Usage("store.url is \"memory:\", which keeps nothing".into()));
     }
     let file = read(&args.file).with_context(|| format!("cannot read {}", args.file.display()))?;
-    let store = Store::open(settings).await?;
+    let store = backup::open(settings).await?;
     let backup = store
         .open_backup(&file)
         .with_context(|| format!("nothing was restored from {}", args.file.display()))?;

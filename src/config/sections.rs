@@ -12,6 +12,7 @@ use url::Url;
 use super::live::LiveSecret;
 use super::reader::{Parsed, Section};
 use super::{Result, values};
+use crate::model::MAX_KEEP_ALIVE;
 
 #[derive(Debug)]
 pub struct Indeed {
@@ -57,7 +58,7 @@ impl Tokens {
         if tokens.stand_in_lifetime < Duration::from_secs(1) {
             return Err(section.error("stand_in_lifetime", "must be at least 1s"));
         }
-        if tokens.keep_alive > Duration::from_secs(50 * 86_400) {
+        if tokens.keep_alive > MAX_KEEP_ALIVE {
             return Err(
                 section.error("keep_alive", "must be at most 50d: a refresh token dies after 60 idle days")
             );

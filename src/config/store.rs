@@ -26,22 +26,27 @@ pub struct Store {
     default_key_path: PathBuf,
     pub lease: Duration,
     pub max_connections: usize,
+    /// About a SQLite URL.
+    pub warnings: Vec<String>,
 }
 
 impl Store {
     pub(super) fn read(section: &mut Section<'_>, state_dir: &Path) -> Result<Self> {
+        let mut warnings = Vec::new();
         let url = match section.secret("url", check_url)? {
             None => StoreUrl::Sqlite(state_dir.join("store.db")),
             Some(url) => match url.get().expose().split_once(':') {
                 Some(("memory", _)) => StoreUrl::Memory,
                 Some(("sqlite", path)) => {
-                    StoreUrl::Sqlite(section.base().join(path.strip_prefix("//").unwrap_or(path)))
+                    let path = sqlite_path(section.base(), path, &mut warnings);
+                    StoreUrl::Sqlite(path.map_err(|why| section.error("url", why))?)
                 }
                 _ => StoreUrl::Postgres(url),
             },
         };
         let store = Self {
             url,
+            warnings,
             key: section.secret("key", check_keys)?,
             default_key_path: state_dir.join("store.key"),
             lease: section.duration("lease", "10s")?,
@@ -127,9 +132,39 @@ fn check_url(value: &str) -> Parsed<()> {
     match value.split_once(':') {
         Some(("memory", "")) => Ok(()),
         Some(("sqlite", path)) if !path.is_empty() && !path.contains(":memory:") => Ok(()),
-        Some(("postgres" | "postgresql", _)) => url::Url::parse(value).map(drop).map_err(|error| {
-            format!("is not a valid URL ({error}); percent-encode any symbols in the password")
-        }),
+        Some(("postgres" | "postgresql", _)) => Ok(()),
         _ => Err("must be \"postgres://…\", \"sqlite:PATH\" or \"memory:\"".into()),
     }
+}
+
+/// `text` follows `sqlite:`, and may end in the parameters that other programs' SQLite URLs have.
+fn sqlite_path(base: &Path, text: &str, warnings: &mut Vec<String>) -> Parsed<PathBuf> {
+    let text = text.strip_prefix("//").unwrap_or(text);
+    let (whole, Some((path, query))) = (base.join(text), text.split_once('?')) else {
+        return Ok(base.join(text));
+    };
+    if whole.exists() {
+        warnings.push(
+            "store.url's parameters are taken as part of the file's name, because that file exists".into(),
+        );
+        return Ok(whole);
+    }
+    for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+        match (&*name, &*value) {
+            ("mode", "rwc") => {}
+            ("mode", "rw") if base.join(path).exists() => {}
+            ("mode", "rw") => return Err("has mode=rw, and its file does not exist".into()),
+            ("mode" | "immutable", _) => {
+                return Err(format!("has a value for {name} with which no grant could be kept"));
+            }
+            ("key" | "password" | "cipher", _) => {
+                return Err(format!("has {name}, but tokens are encrypted with store.key"));
+            }
+            _ => warnings.push(format!(
+                "store.url has the parameter {}, which the broker ignores",
+                text::printable(&name, 40)
+            )),
+        }
+    }
+    if path.is_empty() { Err("names no file".into()) } else { Ok(base.join(path)) }
 }

@@ -7,10 +7,10 @@ use serde_json::{Map, Value};
 
 use crate::base::Secret;
 use crate::base::text::printable;
+use crate::model::MAX_TOKEN_LIFETIME;
 
 /// For a reply that gives no usable `expires_in`. Far below Indeed's hour, to be safe.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
-const LONGEST_LIFETIME: Duration = Duration::from_secs(86_400);
 const LONGEST_TOKEN: usize = 16 << 10;
 
 #[derive(Debug)]
@@ -145,7 +145,7 @@ fn issued(fields: &Map<String, Value>) -> Result<Issued, &'static str> {
         other => other.and_then(Value::as_f64),
     };
     let lifetime = seconds.filter(|seconds: &f64| *seconds > 0.0).map_or(DEFAULT_LIFETIME, |seconds| {
-        Duration::from_secs_f64(seconds.clamp(1.0, LONGEST_LIFETIME.as_secs_f64()))
+        Duration::from_secs_f64(seconds.clamp(1.0, MAX_TOKEN_LIFETIME.as_secs_f64()))
     });
     // `scope` is what this token can do. `consented_scope` may add what earlier consents allowed.
     let scopes = ["scope", "consented_scope"].iter().find_map(|name| fields.get(*name)?.as_str());

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::grant::{Grant, GrantState};
 use super::health::recheck_after;
 use super::ids::{Employer, EmployerId, GrantId, UserId};
+use super::time::time_until;
 use crate::base::{fingerprint, millis};
 
 /// A list of a user's employers from Indeed.
@@ -34,15 +35,15 @@ pub struct Denial {
 impl Denial {
     pub fn after(earlier: Option<&Self>, error: &str, now: i64) -> Self {
         let refusals = earlier.map_or(0, |denial| denial.refusals).saturating_add(1);
-        Self { error: error.into(), refusals, retry_at: now + Self::interval_ms(refusals) }
+        Self { error: error.into(), refusals, retry_at: now + millis(Self::interval(refusals)) }
     }
 
-    fn interval_ms(refusals: i64) -> i64 {
-        millis(recheck_after(Duration::from_secs(30), Duration::from_secs(3600), refusals))
+    fn interval(refusals: i64) -> Duration {
+        recheck_after(Duration::from_secs(30), Duration::from_secs(3600), refusals)
     }
 
     pub fn blocks_calls(&self, now: i64) -> bool {
-        self.retry_at > now
+        !time_until(self.retry_at, Self::interval(self.refusals), now).is_zero()
     }
 }
 

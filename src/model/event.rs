@@ -63,9 +63,16 @@ pub enum Change {
     Unknown,
 }
 
+/// How far a replica has read. After a failover or a restore the same number can belong to another change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ChangePosition {
+    pub seq: i64,
+    /// When that change was made. Absent if its row was already cleaned up.
+    pub at: Option<i64>,
+}
+
 pub struct ChangeBatch {
     pub changes: Vec<Change>,
-    /// The number to read on from.
-    pub position: i64,
+    pub position: ChangePosition,
     pub more: bool,
 }

@@ -68,7 +68,7 @@ pub struct Grant {
 impl Grant {
     /// When the refresh token dies unless it is used again.
     pub fn expires_at(&self) -> Option<i64> {
-        self.refreshed_at.map(|at| at + millis(IDLE_LIFETIME))
+        self.refreshed_at.map(|at| at.saturating_add(millis(IDLE_LIFETIME)))
     }
 }
 
@@ -101,7 +101,7 @@ pub struct GrantCount {
 impl GrantCount {
     /// When the first of them would expire.
     pub fn earliest_expiry(&self) -> Option<i64> {
-        self.oldest_refresh.map(|at| at + millis(IDLE_LIFETIME))
+        self.oldest_refresh.map(|at| at.saturating_add(millis(IDLE_LIFETIME)))
     }
 }
 

@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use super::grant::{Cause, GrantState};
+use super::time::time_until;
 use super::token::{IndeedError, TokenOutcome, TokenResult};
 use crate::base::millis;
 
 const HOUR: Duration = Duration::from_secs(3600);
+const TRANSIENT_PAUSE: Duration = Duration::from_secs(60);
+/// A refresh token expires after 60 idle days.
+pub const MAX_KEEP_ALIVE: Duration = Duration::from_secs(50 * 86_400);
 /// When the background takes up an import that was left unfinished.
 pub const IMPORT_RETRY: Duration = Duration::from_secs(60);
 
@@ -51,8 +55,9 @@ impl GrantHealth {
                 next.unanswered = self.unanswered.or(unanswered.then_some(Cause::ReplyLost));
                 next.last_error = Some((now, error.clone()));
                 // Keeps the background work from trying again at once. Callers are not held up by this.
-                next.due_at =
-                    self.due_at.max(now + if self.state == GrantState::Failing { 5_000 } else { 60_000 });
+                let pause =
+                    if self.state == GrantState::Failing { Duration::from_secs(5) } else { TRANSIENT_PAUSE };
+                next.due_at = now + millis(self.due_in(now).max(pause));
             }
             TokenOutcome::InvalidGrant(error) => {
                 next.refuse(GrantState::ConsentRequired, error, result.credentials, now)
@@ -83,7 +88,14 @@ impl GrantHealth {
 
     /// How long it is until the grant is due.
     pub fn due_in(&self, now: i64) -> Duration {
-        Duration::from_millis(self.due_at.saturating_sub(now).try_into().unwrap_or(0))
+        let max = match self.state {
+            GrantState::Active => MAX_KEEP_ALIVE,
+            GrantState::Importing => 24 * HOUR,
+            GrantState::Failing | GrantState::ConsentRequired => {
+                Self::recheck_interval(self.state, self.refusals).max(TRANSIENT_PAUSE)
+            }
+        };
+        time_until(self.due_at, max, now)
     }
 
     pub fn error_message(&self) -> String {

@@ -41,6 +41,7 @@ mod grant;
 mod health;
 mod ids;
 mod lease;
+mod time;
 mod token;
 
 pub use backup::{Backup, BackupGrant, RestoreOutcome};
@@ -52,11 +53,15 @@ pub use consent::{
 pub use employer::{
     Denial, EmployerEntry, EmployerFilter, EmployerListing, EmployerSelection, SelectionOutcome,
 };
-pub use event::{Change, ChangeBatch, DeliveryOutcome, Event, EventKind, WebhookMessage};
+pub use event::{Change, ChangeBatch, ChangePosition, DeliveryOutcome, Event, EventKind, WebhookMessage};
 pub use grant::{
     Cause, Condition, Grant, GrantCount, GrantEmployer, GrantFilter, GrantState, ImportStatus, Profile,
 };
-pub use health::{GrantHealth, IMPORT_RETRY};
+pub use health::{GrantHealth, IMPORT_RETRY, MAX_KEEP_ALIVE};
 pub use ids::{Employer, EmployerId, GrantId, UserId};
 pub use lease::{Claim, Lease, SaveOutcome};
-pub use token::{AccessToken, IndeedError, TokenNeed, TokenOutcome, TokenResult, TokenSlot, TokenSource};
+pub use time::{CLOCK_SLACK_MS, time_until};
+pub use token::{
+    AccessToken, IndeedError, MAX_TOKEN_LIFETIME, TokenNeed, TokenOutcome, TokenResult, TokenSlot,
+    TokenSource,
+};

@@ -5,6 +5,9 @@ use std::time::Duration;
 use super::ids::{EmployerId, GrantId};
 use crate::base::{Moment, Secret};
 
+/// A longer lifetime in a response is cut to this.
+pub const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(86_400);
+
 /// What a token is obtained with.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum TokenSource {

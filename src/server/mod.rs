@@ -50,8 +50,10 @@ pub fn run(
 ) -> anyhow::Result<()> {
     settings.check_for_serving()?;
     let tls = client_tls(settings.indeed.ca_file.as_deref())?;
+    let warnings = store::check_settings(&settings.store)?;
     let registry = new_registry();
     let logs = Logs::start(&settings.log, &registry)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     crate::base::follow_test_clock();
     let traces = Traces::start(&Env::of_process(), &tls)?.map(Arc::new);
     raise_file_limit();
@@ -126,16 +128,19 @@ async fn serve(
 
 /// Waits out an outage of PostgreSQL. SQLite gets a few seconds, for another process that is starting.
 async fn open_store(settings: &Settings) -> store::Result<Store> {
-    let (began, mut said) = (Instant::now(), None::<Instant>);
+    let (began, mut said) = (Instant::now(), None::<(Instant, String)>);
     let remote = matches!(settings.store.url, StoreUrl::Postgres(_));
     loop {
         match Store::open(settings).await {
-            Err(error @ store::Error::Unavailable(_))
-                if remote || began.elapsed() < Duration::from_secs(10) =>
-            {
-                if remote && said.is_none_or(|at| at.elapsed() > Duration::from_secs(30)) {
-                    tracing::warn!(%error, "waiting for the store");
-                    said = Some(Instant::now());
+            Err(error) if error.may_pass() && (remote || began.elapsed() < Duration::from_secs(10)) => {
+                let error = error.to_string();
+                if remote
+                    && said
+                        .as_ref()
+                        .is_none_or(|(at, what)| *what != error || at.elapsed() > Duration::from_secs(30))
+                {
+                    tracing::warn!(error, "waiting for the store");
+                    said = Some((Instant::now(), error));
                 }
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(20..if remote { 500 } else { 60 })))
                     .await;

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::db::Tx;
-use super::tables::{employers, events, grants, imports, meta};
+use super::tables::{employers, events, grants, imports, keys, meta};
 use super::{Error, Result, Store};
 use crate::model::{Backup, BackupGrant, GrantId};
 
@@ -28,18 +28,28 @@ pub enum BackupError {
 }
 
 impl Store {
-    /// Reads in short transactions, so replicas go on serving.
-    pub async fn take_backup(&self) -> Result<Backup> {
-        let (mut all, mut after) = (Vec::new(), String::new());
+    /// Also returns the ids of the grants that are damaged, and so left out. Replicas go on serving meanwhile.
+    pub async fn take_backup(&self) -> Result<(Backup, Vec<String>)> {
+        let (mut all, mut damaged, mut after) = (Vec::new(), Vec::new(), String::new());
         loop {
             let mut tx = self.db.read().await?;
             let rows = grants::export(&mut tx, &self.keys(), &after, BATCH).await?;
             let Some(last) = rows.last().map(|(id, _)| id.clone()) else {
                 let backup =
                     Backup { taken_at: tx.now, grants: all, rotations: meta::rotation_marks(&mut tx).await? };
-                return tx.commit(backup).await;
+                return tx.commit((backup, damaged)).await;
             };
-            let mut batch = rows.into_iter().map(|(_, grant)| grant).collect::<Result<Vec<_>>>()?;
+            let mut batch = Vec::new();
+            for (id, grant) in rows {
+                match grant {
+                    Ok(grant) => batch.push(grant),
+                    // A key that came into use since the store was opened.
+                    Err(Error::WrongKey(key)) if keys::all(&mut tx).await?.contains(&key) => {
+                        return Err(Error::WrongKey(key));
+                    }
+                    Err(_) => damaged.push(id),
+                }
+            }
             add_other_tables(&mut tx, &mut batch, &after, &last).await?;
             all.extend(tx.commit(batch).await?);
             after = last;

@@ -3,50 +3,65 @@
 use super::db::Tx;
 use super::tables::{changes, employers, grants, meta};
 use super::{Result, Store};
-use crate::model::{Change, ChangeBatch, EmployerId, Grant, GrantId};
+use crate::base::millis;
+use crate::model::{Change, ChangeBatch, ChangePosition, EmployerId, Grant, GrantId, GrantState};
 
 const PAGE: i64 = 200;
 
 impl Store {
-    pub async fn latest_change(&self) -> Result<i64> {
-        let mut tx = self.db.watch().await?;
-        let latest = meta::latest_change(&mut tx).await?;
+    pub async fn latest_change(&self) -> Result<ChangePosition> {
+        let mut tx = self.db.read().await?;
+        let latest = latest(&mut tx).await?;
         tx.commit(latest).await
     }
 
     /// The changes after `position`. This read is also what tells whether the store is up.
-    pub async fn changes_after(&self, position: i64) -> Result<ChangeBatch> {
+    pub async fn changes_after(&self, position: ChangePosition) -> Result<ChangeBatch> {
         let batch = self.read_changes(position).await;
-        self.health.observe(&batch);
+        self.db.health.observe_poll(&batch);
         batch
     }
 
-    async fn read_changes(&self, position: i64) -> Result<ChangeBatch> {
-        let mut tx = self.db.watch().await?;
-        let latest = meta::latest_change(&mut tx).await?;
+    async fn read_changes(&self, position: ChangePosition) -> Result<ChangeBatch> {
+        let mut tx = self.db.poll().await?;
+        let newest = meta::latest_change(&mut tx).await?;
+        let mut rows = changes::starting_at(&mut tx, position.seq, PAGE).await?.into_iter().peekable();
+        // While the last change that we read is still there, so are all before it, and we miss none after it.
+        let is_same_history = newest >= position.seq
+            && match rows.next_if(|row| row.seq == position.seq) {
+                Some(row) => position.at == Some(row.at),
+                None => position.at.is_none_or(|at| at < tx.now - millis(changes::KEPT_FOR)),
+            };
         let mut batch = ChangeBatch { changes: Vec::new(), position, more: false };
-        if latest == position {
-            return tx.commit(batch).await;
+        while let Some(row) = rows.next_if(|row| row.seq == batch.position.seq + 1) {
+            batch.position = ChangePosition { seq: row.seq, at: Some(row.at) };
+            batch.changes.push(row.change);
         }
-        for next in changes::starting_at(&mut tx, position + 1, PAGE).await? {
-            if next.seq != batch.position + 1 {
-                break;
-            }
-            batch.position += 1;
-            batch.changes.push(next.change);
+        if !is_same_history || (batch.changes.is_empty() && newest > position.seq) {
+            tracing::warn!(
+                "changes to the store may have been missed, so every cached token is looked up again"
+            );
+            (batch.changes, batch.position) = (vec![Change::Unknown], latest(&mut tx).await?);
         }
-        if batch.changes.is_empty() {
-            // The rows were cleaned up before we read them, or the database was put back to an earlier time.
-            (batch.changes, batch.position) = (vec![Change::Unknown], latest);
-        }
-        batch.more = batch.position < latest;
+        batch.more = batch.position.seq < newest;
         tx.commit(batch).await
     }
 }
 
+async fn latest(tx: &mut Tx) -> Result<ChangePosition> {
+    let seq = meta::latest_change(tx).await?;
+    let row = changes::starting_at(tx, seq, 1).await?.pop().filter(|row| row.seq == seq);
+    Ok(ChangePosition { seq, at: row.map(|row| row.at) })
+}
+
 /// Tells every replica that the grant changed. `former` are employers that it has just lost.
 pub async fn announce(tx: &mut Tx, id: &GrantId, former: &[EmployerId]) -> Result<()> {
-    let Some(Grant { app, user: Some(user), .. }) = grants::get(tx, id).await? else { return Ok(()) };
+    let (app, user) = match grants::get(tx, id).await? {
+        None | Some(Grant { state: GrantState::Importing, .. }) => return Ok(()),
+        Some(Grant { app, user: Some(user), .. }) => (app, user),
+        // The row is damaged, so nobody can tell which cached tokens are its.
+        Some(_) => return publish(tx, &Change::Unknown).await,
+    };
     let current = employers::of_grant(tx, id).await?.into_iter().map(|employer| employer.id);
     publish(tx, &Change::Grant { app, user, employers: former.iter().cloned().chain(current).collect() })
         .await

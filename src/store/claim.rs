@@ -4,12 +4,15 @@
 
 use std::time::Duration;
 
-use super::db::Tx;
+use super::db::{Tx, damage};
 use super::lookup::SlotState;
-use super::tables::{grants, leases, meta};
-use super::{Result, Store};
-use crate::base::Moment;
-use crate::model::{Cause, Claim, GrantHealth, GrantState, Lease, NextStep, TokenNeed, TokenSlot};
+use super::tables::{grants, keys, leases, meta};
+use super::{Error, Result, Store};
+use crate::base::{Moment, Secret};
+use crate::model::{
+    CLOCK_SLACK_MS, Cause, Claim, GrantHealth, GrantState, IndeedError, Lease, NextStep, StoredRefusal,
+    TokenNeed, TokenOutcome, TokenResult, TokenSlot, time_until,
+};
 
 /// How long background work stands back for a waiting caller. Well above the time between its claims.
 const CALLER_PRIORITY: Duration = Duration::from_millis(500);
@@ -86,26 +89,57 @@ impl Store {
         if needless {
             return Ok(Claim::Needless);
         }
-        let held_back = !urgent && grant.wanted_until > tx.now;
+        let held_back = !urgent && !time_until(grant.wanted_until, CALLER_PRIORITY, tx.now).is_zero();
         if held_back || (lanes > 1 && meta::has_seen_rotation(tx, &grant.app).await?) {
             return Ok(Claim::Busy);
         }
+        lease.refresh_token = match self.refresh_token_of(tx, &grant).await? {
+            Some(token) => Some(token),
+            None => return self.mark_damaged(tx, &grant).await.map(Claim::Refused),
+        };
         if !self.take(tx, &lease.name, Some(&grant)).await? {
-            if urgent && grant.wanted_until < tx.after(CALLER_PRIORITY / 2) {
+            if urgent && time_until(grant.wanted_until, CALLER_PRIORITY, tx.now) < CALLER_PRIORITY / 2 {
                 grants::set_wanted_until(tx, &grant.id, tx.after(CALLER_PRIORITY)).await?;
             }
             return Ok(Claim::Busy);
         }
-        lease.refresh_token = Some(grant.refresh_token(&self.keys())?);
         (lease.token_version, lease.employers_fingerprint) =
             (grant.token_version, grant.employers_fingerprint);
         Ok(Claim::Held(lease))
+    }
+
+    /// `None` if it is damaged. A value under a key that the store knows is not: this replica only lacks the key.
+    async fn refresh_token_of(&self, tx: &mut Tx, grant: &grants::Status) -> Result<Option<Secret>> {
+        match grant.refresh_token(&self.keys()) {
+            Err(Error::WrongKey(id)) if keys::all(tx).await?.contains(&id) => Err(Error::WrongKey(id)),
+            opened => Ok(opened.ok()),
+        }
+    }
+
+    /// The grant turns `failing`, which tells operators and lets other grants serve its employers.
+    async fn mark_damaged(&self, tx: &mut Tx, grant: &grants::Status) -> Result<StoredRefusal> {
+        damage::report(&format!("the refresh token of {} cannot be decrypted", grant.id));
+        let message =
+            "its stored refresh token is damaged. Restore a backup, or have the customer connect again";
+        let outcome = TokenOutcome::Refused(IndeedError { message: message.into(), convid: None });
+        let health = grant.health.after(
+            &TokenResult { outcome, rotated: None, credentials: 0 },
+            true,
+            self.keep_alive,
+            tx.now,
+        );
+        self.save_health(tx, grant, &health).await?;
+        Ok(StoredRefusal::Failing { error: message.into(), retry_in: health.due_in(tx.now) })
     }
 
     async fn take(&self, tx: &mut Tx, name: &str, grant: Option<&grants::Status>) -> Result<bool> {
         // A row of our own is left from a claim whose commit we never heard of. Nothing was sent for it.
         if let Some(holder) = leases::holder(tx, name).await?.filter(|holder| holder.owner != self.owner) {
             if holder.expires_at > tx.now {
+                // The clock has gone back. A holder that lives renews within this time.
+                if holder.expires_at > tx.after(self.lease) + CLOCK_SLACK_MS {
+                    leases::set_end(tx, name, &holder.owner, tx.after(self.lease), false).await?;
+                }
                 return Ok(false);
             }
             if let Some(grant) = grant {
@@ -116,7 +150,7 @@ impl Store {
                     leases::set_end(tx, name, &holder.owner, tx.after(self.lease / 2), true).await?;
                     return Ok(false);
                 }
-                if self.health.steady_for() < self.lease / 2 {
+                if self.db.health.steady_for() < self.lease / 2 {
                     return Ok(false);
                 }
                 tracing::warn!(grant = %grant.id, "taking over the lease of a process that died or froze in an exchange");
@@ -131,7 +165,7 @@ impl Store {
 
     /// Extends the lease, and returns its new end if it is still ours.
     pub async fn renew(&self, lease: &Lease) -> Result<Option<Moment>> {
-        let mut tx = self.db.save().await?;
+        let mut tx = self.db.renewal(self.lease / 4).await?;
         tx.lock(&lease.slot.source.name()).await?;
         let until = tx.after(self.lease);
         let is_ours = leases::set_end(&mut tx, &lease.name, &self.owner, until, false).await?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::tables::meta;
+use super::tables::{changes, meta};
 use super::{Result, Store};
 use crate::base::millis;
 
@@ -22,7 +22,7 @@ const SWEEPS: &[(&str, Duration)] = &[
     ),
     (
         "DELETE FROM broker_changes WHERE seq IN (SELECT seq FROM broker_changes WHERE at < $1 ORDER BY seq LIMIT 1000)",
-        DAY,
+        changes::KEPT_FOR,
     ),
     (
         "DELETE FROM broker_flows WHERE id IN (SELECT id FROM broker_flows WHERE expires_at < $1 LIMIT 1000)",

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::connect::{NewGrant, add_if_newer, lock_user};
 use super::db::Tx;
-use super::tables::{access_tokens, employers, flows, grants, links};
+use super::tables::{access_tokens, employers, flows, grants, links, meta};
 use super::{Result, Store, changes};
 use crate::base::random_text;
 use crate::model::{
@@ -25,6 +25,8 @@ impl Store {
         let completed = link.state == LinkState::Completed;
         let claimed_at = match flows::stage(&mut tx, &flow.id).await? {
             Some((FlowStage::SignedIn, _)) => {
+                // The commit of our earlier try may not have reached a standby. Only a write waits for it.
+                meta::write_clock(&mut tx).await?;
                 return tx
                     .commit(if completed { ConsentSaved::Completed } else { ConsentSaved::Choosing })
                     .await;

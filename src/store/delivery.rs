@@ -14,7 +14,7 @@ impl Store {
     /// Cheap enough to ask every second.
     pub async fn has_due_messages(&self) -> Result<bool> {
         self.check_up()?;
-        let mut tx = self.db.watch().await?;
+        let mut tx = self.db.read().await?;
         let due = outbox::has_due(&mut tx).await?;
         tx.commit(due).await
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::db::{Row, Tx};
 use super::lookup::SlotReader;
-use super::tables::{denials, employers};
+use super::tables::{denials, employers, grants};
 use super::{Result, Store};
 use crate::base::Moment;
 use crate::model::{
@@ -79,10 +79,10 @@ fn read(row: &Row) -> Result<EmployerEntry> {
     Ok(EmployerEntry {
         enabled: employer.enabled,
         employer: Employer { id: employer.id, name: employer.name },
-        app: row.get("app")?,
-        user: row.parse_optional("user_id")?,
-        email: row.get("email")?,
-        state: row.parse("state")?,
+        app: row.get_or_default("app"),
+        user: row.parse_or_none("user_id"),
+        email: row.get_or_default("email"),
+        state: grants::read_state(row),
         serving: false,
         denial: denials::read(row),
         grant,

@@ -55,14 +55,14 @@ impl Store {
 
     /// Grants of `app` whose keep-alive, recheck or unfinished import is due, the longest overdue first.
     pub async fn due_grants(&self, app: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
-        let mut tx = self.db.watch().await?;
+        let mut tx = self.db.read().await?;
         let due = grants::due(&mut tx, app, limit).await?;
         tx.commit(due).await
     }
 
     pub async fn grant_counts(&self) -> Result<Vec<GrantCount>> {
         self.check_up()?;
-        let mut tx = self.db.watch().await?;
+        let mut tx = self.db.read().await?;
         let counts = grants::counts(&mut tx).await?;
         tx.commit(counts).await
     }

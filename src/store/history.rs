@@ -33,7 +33,7 @@ impl Store {
     ) -> Result<Option<Vec<Event>>> {
         self.check_up()?;
         let mut tx = self.db.read().await?;
-        let page = events::page(&mut tx, id, before.unwrap_or(i64::MAX), limit as i64).await?;
+        let page = events::page(&mut tx, id, before.unwrap_or(i64::MAX), limit).await?;
         let is_known = !page.is_empty()
             || events::latest(&mut tx, id).await? > 0
             || grants::get(&mut tx, id).await?.is_some();

@@ -1,20 +1,28 @@
 //! Looks at a store for `doctor`, without creating, migrating or changing anything.
 
 use super::db::{Database, Keyring};
+use super::durability::Server;
 use super::grants::whole_grant;
+use super::locate::Location;
 use super::lookup::SlotReader;
 use super::migrations::{CURRENT_FORMAT, format_of};
+use super::open::check_integrity;
 use super::rekey::check_keys;
-use super::tables::{denials, grants};
+use super::tables::{denials, grants, meta};
 use super::{Error, Result};
 use crate::base::Secret;
 use crate::config::{self, Settings, StoreUrl};
 use crate::model::{Candidate, EmployerId, Grant, GrantCount, GrantState, TokenSource};
 
-/// A store that exists, is whole, and has a format that this program knows.
+/// A database that answers. A store in it is whole, and has a format that this program knows.
 pub struct Inspection {
     db: Database,
+    /// 0 if there is no store yet.
     pub format: i64,
+    pub server: Option<Server>,
+    /// The schema that holds the store or would, on PostgreSQL.
+    pub schema: Option<String>,
+    pub warning: Option<String>,
 }
 
 pub struct KeyCheck {
@@ -26,22 +34,50 @@ pub struct KeyCheck {
 }
 
 impl Inspection {
-    /// `None` if there is no store yet.
+    /// `None` if there is no SQLite file yet, or the store is in memory.
     pub async fn open(settings: &config::Store) -> Result<Option<Self>> {
-        let db = match &settings.url {
+        let keys = match &settings.url {
             StoreUrl::Memory => return Ok(None),
-            StoreUrl::Postgres(_) => Database::new(settings).await?,
+            StoreUrl::Postgres(_) => settings.keys().ok().and_then(|keys| Keyring::parse(&keys.get()).ok()),
             StoreUrl::Sqlite(path) => match path.metadata() {
-                Ok(file) if file.len() > 0 => Database::inspect_sqlite(path).await?,
+                Ok(file) if file.len() > 0 => None,
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
                     return Err(Error::Refused(error.to_string()));
                 }
                 _ => return Ok(None),
             },
         };
-        let mut tx = db.read().await?;
-        let format = format_of(&mut tx).await?;
-        tx.commit((format > 0).then_some(Self { db, format })).await
+        let db = Database::for_inspection(settings)?;
+        let mut tx = db.scan().await?;
+        let server = Server::read(&mut tx).await?;
+        if server.is_none() {
+            check_integrity(&mut tx, "integrity_check").await?;
+        }
+        let location = Location::find(&db, &mut tx, keys.as_ref()).await?;
+        let (mut format, schema, warning) = (0, location.schema.clone(), location.warning.clone());
+        if location.exists {
+            format = format_of(&mut tx).await?;
+            db.pin(location.pin(&mut tx).await?);
+        }
+        tx.commit(Some(Self { db, format, server, schema, warning })).await
+    }
+
+    /// Tries what a PostgreSQL store's first write would be, and rolls it back.
+    pub async fn try_write(&self) -> Result<()> {
+        let mut tx = self.db.write().await?;
+        if self.format == 0 {
+            return tx.script("CREATE TABLE broker_write_check (n BIGINT)").await;
+        }
+        meta::write_clock(&mut tx).await?;
+        let sql = "SELECT relname::text AS name FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident(current_schema())) \
+                   AND relkind = 'r' AND relname LIKE 'broker\\_%' AND NOT (has_table_privilege(oid, 'INSERT') \
+                   AND has_table_privilege(oid, 'UPDATE') AND has_table_privilege(oid, 'DELETE'))";
+        match tx.row(sql, args![]).await? {
+            Some(row) => {
+                Err(Error::Refused(format!("this user may not change {}", row.get::<String>("name")?)))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Whether the format is this program's own. The other methods need that.
@@ -51,7 +87,7 @@ impl Inspection {
 
     /// Checks the keys as a start does, and then decrypts every refresh token.
     pub async fn keys(&self, content: &Secret) -> Result<KeyCheck> {
-        let (ring, mut tx) = (Keyring::parse(content)?, self.db.read().await?);
+        let (ring, mut tx) = (Keyring::parse(content)?, self.db.scan().await?);
         check_keys(&mut tx, &ring).await?;
         tx.commit(()).await?;
         let (mut check, mut after) =

@@ -19,12 +19,14 @@ mod connect;
 mod consent_links;
 mod consent_result;
 mod delivery;
+pub mod durability;
 mod employer_list;
 mod grants;
 mod history;
 mod imports;
 pub mod inspect;
 mod listing;
+mod locate;
 mod lookup;
 mod migrations;
 mod open;
@@ -33,6 +35,7 @@ pub mod rekey;
 mod restore;
 mod save;
 mod selection;
+mod write_check;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,14 +43,14 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::sync::Semaphore;
 
-use db::{Database, Health, Keyring};
-pub use db::{Error, Result};
+pub use db::{CAUSES, Error, Result};
+use db::{Database, Keyring};
+pub use open::check_settings;
 
 use crate::config::{Audiences, LiveSecret};
 
 pub struct Store {
     db: Database,
-    identity: i64,
     key_source: Arc<LiveSecret>,
     keys: ArcSwap<Keyring>,
     audiences: Audiences,
@@ -56,7 +59,6 @@ pub struct Store {
     lease: Duration,
     keep_alive: Duration,
     webhooks: bool,
-    health: Health,
     /// Keeps a flood of cold calls from taking the connections that other work needs.
     lookups: Semaphore,
 }
@@ -64,7 +66,17 @@ pub struct Store {
 impl Store {
     /// Fails at once during an outage, so that callers do not each wait to find out.
     pub fn check_up(&self) -> Result<()> {
-        self.health.check()
+        self.db.health.check()
+    }
+
+    /// One of [`CAUSES`], unless the store answers, is the primary and can write.
+    pub fn problem(&self) -> Option<&'static str> {
+        self.db.health.cause()
+    }
+
+    /// How many damaged values this process has come across.
+    pub fn damage_count(&self) -> usize {
+        db::damage::count()
     }
 
     fn keys(&self) -> Arc<Keyring> {

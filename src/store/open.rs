@@ -1,88 +1,108 @@
-//! Opening a store: its format, its migrations and its keys are settled before anything else reads it.
+//! Opening a store: its place, its format and its keys are settled before anything else reads it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::Semaphore;
 
-use super::db::{Database, Health, Keyring, Tx};
-use super::tables::{keys, meta};
+use super::db::{Database, Keyring, Tx, sqlite};
+use super::locate::Location;
+use super::tables::keys;
 use super::{Error, Result, Store, migrations, rekey};
 use crate::base::{Secret, random_text};
-use crate::config::{Settings, StoreUrl};
+use crate::config::{self, Settings, StoreUrl};
 
 /// Larger SQLite files are not read whole at every start.
 const CHECK_WHOLE_BELOW: u64 = 8 << 20;
+
+/// Checks `store.url` and the files that it names, without connecting. Returns what deserves a warning.
+pub fn check_settings(settings: &config::Store) -> config::Result<Vec<String>> {
+    let mut warnings = settings.warnings.clone();
+    match &settings.url {
+        StoreUrl::Memory => {}
+        StoreUrl::Sqlite(path) => warnings.extend(sqlite::network_file_system(path).map(|kind| {
+            format!(
+                "{} is on a network or user-space file system ({kind}), where SQLite's locks can fail and damage it. \
+                 Use a local disk, or PostgreSQL",
+                path.display()
+            )
+        })),
+        StoreUrl::Postgres(url) => {
+            let target = Database::postgres_target(&url.get()).map_err(|error| config::Error(error.to_string()))?;
+            target.check_files().map_err(|why| config::Error(format!("store.url is unusable: {why}")))?;
+            warnings.extend(target.warnings);
+        }
+    }
+    Ok(warnings)
+}
 
 impl Store {
     /// Opens the store, creating or migrating it as needed. On any error it is left as it was.
     pub async fn open(settings: &Settings) -> Result<Self> {
         let key_source = settings.store.keys().map_err(|error| Error::Settings(Arc::new(error)))?;
-        let mut store = Self {
-            identity: 0,
+        let store = Self {
             keys: ArcSwap::from_pointee(Keyring::parse(&key_source.get())?),
             key_source,
-            db: Database::new(&settings.store).await?,
+            db: Database::new(&settings.store)?,
             audiences: settings.audiences.clone(),
             owner: random_text(),
             lease: settings.store.lease,
             keep_alive: settings.tokens.keep_alive,
             webhooks: settings.webhook.is_some(),
-            health: Health::new(),
             lookups: Semaphore::new(match settings.store.url {
                 StoreUrl::Postgres(_) => (settings.store.max_connections - 1) / 2,
                 _ => 1,
             }),
         };
-        let check_whole = match &settings.store.url {
-            StoreUrl::Sqlite(path) => path.metadata().is_ok_and(|file| file.len() < CHECK_WHOLE_BELOW),
-            _ => false,
-        };
-        match (store.prepare(check_whole).await, &settings.store.url) {
-            (Ok(identity), _) => {
-                store.identity = identity;
-                Ok(store)
+        let file = if let StoreUrl::Sqlite(path) = &settings.store.url { Some(path) } else { None };
+        let check_whole =
+            file.is_some_and(|path| path.metadata().is_ok_and(|file| file.len() < CHECK_WHOLE_BELOW));
+        let Err(error) = store.prepare(check_whole).await else { return Ok(store) };
+        store.close().await;
+        Err(match (error, file) {
+            (Error::Damaged(why), Some(path)) => Error::Damaged(format!("{}: {why}", path.display())),
+            (Error::Refused(why) | Error::ReadOnly(why), Some(path)) => {
+                Error::Refused(format!("{}: {why}", path.display()))
             }
-            (Err(Error::Damaged(why)), StoreUrl::Sqlite(path)) => {
-                Err(Error::Damaged(format!("{}: {why}", path.display())))
-            }
-            (Err(Error::Refused(why)), StoreUrl::Sqlite(path)) => {
-                Err(Error::Refused(format!("{}: {why}", path.display())))
-            }
-            (Err(error), _) => Err(error),
-        }
+            (error, _) => error,
+        })
     }
 
-    /// Returns the store's identity.
-    async fn prepare(&self, check_whole: bool) -> Result<i64> {
-        let ring = self.keys();
-        let mut tx = self.db.bulk().await?;
+    async fn prepare(&self, check_whole: bool) -> Result<()> {
+        let (ring, mut tx) = (self.keys(), self.db.bulk().await?);
         if check_whole {
-            check_integrity(&mut tx).await?;
+            check_integrity(&mut tx, "quick_check").await?;
         }
         tx.lock("schema").await?;
-        migrations::migrate(&mut tx, &ring).await?;
+        let location = Location::find(&self.db, &mut tx, Some(&ring)).await?;
+        location.warning.iter().for_each(|warning| tracing::warn!("{warning}"));
+        migrations::migrate(&mut tx, &ring, location.exists).await?;
         rekey::check_keys(&mut tx, &ring).await?;
         keys::report(&mut tx, &ring).await?;
-        let identity = meta::identity(&mut tx).await?;
-        tx.commit(identity).await
+        let pin = location.pin(&mut tx).await?;
+        self.db.pin(tx.commit(pin).await?);
+        self.check_writes_at_start().await
     }
 
     /// Makes later PostgreSQL connections with `url`, if it works.
     pub async fn use_url(&self, url: &Secret) -> Result<()> {
-        self.db.use_url(url, meta::IDENTITY_SQL, self.identity).await
+        self.db.use_url(url).await
     }
 
-    /// Closes the connections, which folds SQLite's log into its file. A hung server does not hold this up.
+    /// Closes the connections, which folds SQLite's log into its file.
     pub async fn close(&self) {
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.db.close()).await;
+        self.db.close().await;
     }
 }
 
-async fn check_integrity(tx: &mut Tx) -> Result<()> {
-    let rows = tx.script("PRAGMA quick_check(1)").await?;
-    match rows.first().map(|row| row.get::<String>("quick_check")).transpose()? {
+/// `pragma` is SQLite's `quick_check` or `integrity_check`.
+pub async fn check_integrity(tx: &mut Tx, pragma: &str) -> Result<()> {
+    match tx
+        .row(&format!("PRAGMA {pragma}(1)"), args![])
+        .await?
+        .map(|row| row.get::<String>(pragma))
+        .transpose()?
+    {
         Some(finding) if finding != "ok" => Err(Error::Damaged(finding.replace('\n', " "))),
         _ => Ok(()),
     }

@@ -13,8 +13,8 @@ use crate::model::{Condition, Grant, GrantId};
 const LONG_IDLE: Duration = Duration::from_secs(53 * 86_400);
 
 /// `$1` is the time before which a refresh was long ago.
-const CONDITION: &str = "CASE WHEN state = 'consent_required' THEN 'a' WHEN state = 'failing' THEN 'b' \
-    WHEN state = 'importing' THEN 'c' WHEN refreshed_at < $1 THEN 'd' \
+const CONDITION: &str = "CASE WHEN state = 'consent_required' THEN 'a' WHEN state = 'importing' THEN 'c' \
+    WHEN state <> 'active' THEN 'b' WHEN refreshed_at < $1 THEN 'd' \
     WHEN id IN (SELECT source FROM broker_denials) THEN 'e' WHEN error_at > refreshed_at THEN 'f' ELSE 'g' END";
 
 /// `$2` is the text, and `$3` a pattern that holds it.
@@ -54,10 +54,8 @@ impl Store {
         let sql = format!(
             "SELECT id, urgency FROM {found} ORDER BY urgency, email, id LIMIT {limit} OFFSET {skip}"
         );
-        let mut order: Vec<(GrantId, Condition)> = Vec::new();
-        for row in tx.rows(&sql, args).await? {
-            order.push((row.parse("id")?, row.parse("urgency")?));
-        }
+        let order: Vec<(GrantId, Condition)> =
+            tx.read_all(&sql, args, |row| Ok((row.parse("id")?, row.parse("urgency")?))).await?;
         if !order.is_empty() {
             let ids: Vec<Arg<'_>> = order.iter().map(|(id, _)| id.into()).collect();
             let grants =

@@ -111,7 +111,7 @@ impl Store {
 
     /// How many values each of our keys but the first encrypts.
     pub async fn values_under_old_keys(&self) -> Result<Vec<(String, i64)>> {
-        let (mut tx, mut counts) = (self.db.bulk().await?, Vec::new());
+        let (mut tx, mut counts) = (self.db.scan().await?, Vec::new());
         let ids = self.key_ids();
         for id in ids.iter().filter(|id| **id != ids[0]) {
             counts.push((id.clone(), values_under(&mut tx, id).await?));
@@ -142,7 +142,7 @@ impl Store {
         let mut tx = self.db.bulk().await?;
         let (rows, mut done, mut last) = (tx.rows(&select, &args).await?, 0, Vec::new());
         for row in &rows {
-            let (old, place): (Vec<u8>, String) = (row.get("sealed")?, row.get("place")?);
+            let (old, place): (Vec<u8>, String) = (row.get_or_default("sealed"), row.get("place")?);
             last = key.iter().map(|name| row.get(name)).collect::<Result<Vec<String>>>()?;
             // A value that does not open stays as it is, and shows in the count afterwards.
             let Ok(plain) = keys.open(&place, &old) else { continue };

@@ -56,7 +56,11 @@ impl Store {
         // A token request under way is about to make the stored grant the newer one.
         let is_busy = leases::any_ends_after(tx, id, tx.now).await?;
         let is_older = saved.user.is_some() && !is_busy && stored.health.refreshed_at < saved.refreshed_at;
-        Ok(if is_older { RestoreOutcome::Updated } else { RestoreOutcome::Kept })
+        Ok(if is_older || stored.refresh_token(&self.keys()).is_err() {
+            RestoreOutcome::Updated
+        } else {
+            RestoreOutcome::Kept
+        })
     }
 }
 

@@ -21,6 +21,8 @@ impl Store {
         if let Some(id) = lease.slot.source.grant() {
             let stored = grants::status(&mut tx, id).await?;
             let Some(grant) = stored.filter(|grant| grant.token_version == lease.token_version) else {
+                // This may be our own earlier try, whose commit has not reached a standby. Only a write waits for it.
+                meta::write_clock(&mut tx).await?;
                 return tx.commit(SaveOutcome::Superseded).await;
             };
             if let Some(token) = &result.rotated {

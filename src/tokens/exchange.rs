@@ -93,6 +93,8 @@ impl Tokens {
         capacity: Pass,
     ) -> Result<(Exchanged, Option<IssuedDetails>), Failure> {
         let held_until = Arc::new(Mutex::new(lease.expires_at));
+        // The lease is needed until the result is saved. This future never ends by itself.
+        let mut renewing = std::pin::pin!(self.keep_renewing(lease, &held_until));
         // A process that was frozen past its lease must not send a token that another may have spent since.
         let may_send = {
             let (held_until, margin) = (held_until.clone(), self.store.lease_time() / 10);
@@ -100,15 +102,19 @@ impl Tokens {
         };
         let (result, details, refusal) = tokio::select! {
             asked = self.ask(app, lease, may_send) => asked,
-            never = self.keep_renewing(lease, &held_until) => match never {},
+            never = &mut renewing => match never {},
         };
         let why = result.outcome.error().map(|fault| fault.message.clone()).unwrap_or_default();
         let retry_in = self.backoff.note(app, &lease.slot, refusal.map(|kind| (kind, why.as_str())));
         drop(capacity);
 
         let save_result = || self.store.save_result(lease, &result);
-        let saved =
-            self.persist(result.rotated.is_some(), save_result, |error| (job.on_delay)(error.into())).await?;
+        let saving =
+            self.persist(result.rotated.is_some(), save_result, |error| (job.on_delay)(error.into()));
+        let saved = tokio::select! {
+            saved = saving => saved?,
+            never = renewing => match never {},
+        };
         match (saved, result.outcome) {
             (SaveOutcome::Superseded, _) => Ok((Exchanged::Needless, None)),
             (SaveOutcome::Saved(Some(block)), _) => Ok((Exchanged::Blocked(block), details)),

@@ -8,7 +8,8 @@ use super::Tokens;
 use crate::base::Moment;
 use crate::config::{App, Apps};
 use crate::indeed::RefusalKind;
-use crate::model::{GrantCount, GrantState};
+use crate::model::{ChangePosition, GrantCount, GrantState};
+use crate::store::CAUSES;
 use crate::telemetry::metrics::{counters, gauge, gauges, histograms};
 
 const OUTCOMES: [&str; 6] = ["success", "unavailable", "throttled", "bad_client", "invalid_grant", "refused"];
@@ -25,10 +26,12 @@ pub struct Metrics {
     apps: Vec<AppMetrics>,
     cached_tokens: IntGauge,
     store_up: IntGauge,
+    store_problem: IntGaugeVec,
+    damaged_values: IntGauge,
     grants: IntGaugeVec,
     earliest_expiry: IntGaugeVec,
     /// Until when the last count holds, and at which position in the list of changes it was made.
-    counted: tokio::sync::Mutex<Option<(Moment, i64)>>,
+    counted: tokio::sync::Mutex<Option<(Moment, ChangePosition)>>,
 }
 
 pub struct AppMetrics {
@@ -70,7 +73,18 @@ impl Metrics {
             ),
             apps: apps.iter().map(for_app).collect(),
             cached_tokens: gauge(registry, "cached_tokens", "Access tokens in memory."),
-            store_up: gauge(registry, "store_up", "1 while the store answers."),
+            store_up: gauge(registry, "store_up", "1 while the store answers, is the primary and can write."),
+            store_problem: gauges(
+                registry,
+                "store_problem",
+                "1 for the reason why store_up is 0.",
+                &["cause"],
+            ),
+            damaged_values: gauge(
+                registry,
+                "store_damaged_values",
+                "Damaged values that this process has found in the store.",
+            ),
             grants: gauges(
                 registry,
                 "grants",
@@ -124,7 +138,12 @@ impl Tokens {
     /// Brings the gauges up to date for a scrape. While the store is down, the counts keep their last values.
     pub async fn update_gauges(&self) {
         self.metrics.cached_tokens.set(self.cache.len() as i64);
-        self.metrics.store_up.set(self.store.check_up().is_ok().into());
+        let problem = self.store.problem();
+        self.metrics.store_up.set(problem.is_none().into());
+        for cause in CAUSES {
+            self.metrics.store_problem.with_label_values(&[cause]).set((problem == Some(cause)).into());
+        }
+        self.metrics.damaged_values.set(self.store.damage_count() as i64);
         let _ = tokio::time::timeout(COUNT_TIMEOUT, self.count_grants()).await;
     }
 

@@ -35,7 +35,7 @@ pub use key::{KeyRef, SelectError};
 
 use crate::config::Settings;
 use crate::indeed::Indeed;
-use crate::model::{Cause, StoredRefusal};
+use crate::model::{Cause, ChangePosition, StoredRefusal};
 use crate::store::{self, Store};
 
 /// Early refreshes that may be queued at once. The rest wait their turn as bare timers.
@@ -100,7 +100,7 @@ pub struct Tokens {
     capacity: Arc<gate::Gate>,
     backoff: backoff::Backoff,
     /// How far the store's list of changes has been applied.
-    position: tokio::sync::Mutex<i64>,
+    position: tokio::sync::Mutex<ChangePosition>,
     metrics: metrics::Metrics,
     /// Token work runs here, away from the proxy's threads and from any caller's lifetime.
     runtime: Handle,

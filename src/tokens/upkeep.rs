@@ -31,6 +31,12 @@ impl Tokens {
         });
         let tokens = self.clone();
         self.runtime.spawn(async move {
+            while tokens.rest(FOLLOW_INTERVAL).await {
+                tokens.store.check_writes().await;
+            }
+        });
+        let tokens = self.clone();
+        self.runtime.spawn(async move {
             while tokens.rest(DUE_INTERVAL).await {
                 for app in tokens.settings.apps.iter().filter(|app| app.flow == Flow::AuthorizationCode) {
                     while tokens.refresh_due(app).await {}

@@ -13,4 +13,5 @@ mod deploy;
 mod fleet;
 mod http;
 mod sandbox;
+mod store;
 mod tokens;

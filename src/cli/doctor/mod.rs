@@ -3,6 +3,7 @@
 //! It changes nothing, spends no refresh token and calls no API that can cost money.
 
 mod apps;
+mod durability;
 mod employer;
 mod files;
 mod network;
@@ -41,8 +42,9 @@ pub struct Args {
 
 pub async fn run(args: &Args, file: Option<&Path>, settings: config::Result<Settings>) -> anyhow::Result<()> {
     let mut report = Report::new(args.json);
-    let settings = match settings.and_then(|settings| check::validate(&settings).map(|()| settings)) {
-        Ok(settings) => settings,
+    let (warnings, settings) = match settings.and_then(|settings| Ok((check::validate(&settings)?, settings)))
+    {
+        Ok(checked) => checked,
         Err(error) => {
             report.fail("settings", &error, "Mend this first: every other check needs the settings.");
             report.finish()?;
@@ -51,6 +53,9 @@ pub async fn run(args: &Args, file: Option<&Path>, settings: config::Result<Sett
     };
     let origin = file.map_or("the environment".into(), |path| path.display().to_string());
     report.ok("settings", format!("valid, from {origin}"));
+    for warning in warnings {
+        report.warn("settings", warning, "Change store.url.");
+    }
 
     files::check(&mut report, &settings, file);
     let inspection = store::check(&mut report, &settings).await;

@@ -1,5 +1,6 @@
 //! The store, its keys and the health of its grants.
 
+use super::durability;
 use super::report::Report;
 use crate::cli::table::counted;
 use crate::config::{Flow, Settings, StoreUrl};
@@ -24,17 +25,26 @@ pub async fn check(report: &mut Report, settings: &Settings) -> Found {
         StoreUrl::Postgres(_) => ("PostgreSQL".into(), "answers"),
     };
     let inspection = match Inspection::open(&settings.store).await {
-        Ok(Some(inspection)) => inspection,
-        Ok(None) => {
-            report.note("store", format!("{name} holds no store yet; the first start makes one"));
-            return Found::Nothing;
-        }
+        Ok(inspection) => inspection,
         Err(error) => {
             report.fail("store", format!("{name}: {error}"), mend(&error));
             return Found::Unreadable;
         }
     };
-    report.ok("store", format!("{name} {checked}, and has format {}", inspection.format));
+    match inspection.as_ref().filter(|inspection| inspection.format > 0) {
+        Some(Inspection { format, schema, .. }) => {
+            let schema = schema.as_ref().map(|name| format!(" in the schema {name}")).unwrap_or_default();
+            report.ok("store", format!("{name} {checked}, and has format {format}{schema}"));
+        }
+        None => report.note("store", format!("{name} holds no store yet; the first start makes one")),
+    }
+    if let Some(warning) = inspection.as_ref().and_then(|inspection| inspection.warning.as_ref()) {
+        report.warn("store", warning, "Name the right one in store.url, as options=-csearch_path%3DNAME.");
+    }
+    durability::check(report, settings, inspection.as_ref()).await;
+    let Some(inspection) = inspection.filter(|inspection| inspection.format > 0) else {
+        return Found::Nothing;
+    };
     if !inspection.is_current() {
         report.note("store", "the next start migrates it; until then, keys and grants are not checked");
         return Found::Unreadable;
@@ -52,6 +62,10 @@ pub fn mend(error: &Error) -> &'static str {
         Error::Unavailable(_) => "Check that the database runs, and that this machine reaches store.url.",
         Error::Refused(_) => {
             "Check the place, user, password and TLS mode in store.url, and this user's rights."
+        }
+        Error::Standby | Error::ReadOnly(_) | Error::Full(_) => durability::MAKE_WRITABLE,
+        Error::OtherStore(_) | Error::Settings(_) => {
+            "Give this command the broker's own store.url and store.key_file."
         }
         Error::Damaged(_) => "Stop the broker, move the store aside, and run `indeed-broker restore`.",
         Error::TooNew { .. } => "Run the version of indeed-broker that last wrote the store, or a newer one.",

@@ -9,6 +9,14 @@ pub enum Error {
     Unavailable(String),
     #[error("the store refused the connection: {0}. Check store.url")]
     Refused(String),
+    #[error("the store is read-only: {0}")]
+    ReadOnly(String),
+    #[error("the store's server is a standby, and store.url must lead to the primary")]
+    Standby,
+    #[error("the store has no space left: {0}")]
+    Full(String),
+    #[error("store.url no longer leads to this store: {0}. Moving to another store needs a restart")]
+    OtherStore(String),
     #[error("the store is damaged: {0}. Keep a copy of it as it is, and restore a backup into a new store")]
     Damaged(String),
     #[error(
@@ -26,3 +34,14 @@ pub enum Error {
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+impl Error {
+    /// Whether a server may get over it by itself, as in a restart or a failover.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::ReadOnly(_) | Self::Standby | Self::Full(_))
+    }
+
+    pub fn in_settings(message: String) -> Self {
+        Self::Settings(Arc::new(crate::config::Error(message)))
+    }
+}

@@ -18,7 +18,7 @@ pub struct Keyring(Vec<(KeyId, LessSafeKey)>);
 
 impl Keyring {
     pub fn parse(content: &Secret) -> Result<Self> {
-        let unusable = |why: String| Error::Settings(config::Error(format!("store.key {why}")).into());
+        let unusable = |why: String| Error::in_settings(format!("store.key {why}"));
         let keys = config::Store::parse_keys(content.expose()).map_err(unusable)?;
         let one = |bytes: &[u8; 32]| {
             let id = (fingerprint([b"store key".as_slice(), bytes]) as u32).to_be_bytes();

@@ -1,13 +1,20 @@
 //! Connections, transactions, encryption and health, for SQLite and PostgreSQL. It knows no table.
 
+mod clock;
+pub mod damage;
+mod database;
 mod error;
 mod health;
 mod keyring;
-mod pools;
+mod pool;
+pub mod postgres;
+pub mod sqlite;
 mod transaction;
+mod value;
 
+pub use database::{Database, Pin};
 pub use error::{Error, Result};
-pub use health::Health;
+pub use health::CAUSES;
 pub use keyring::Keyring;
-pub use pools::Database;
-pub use transaction::{Arg, BATCH, Row, Tx, placeholders};
+pub use transaction::Tx;
+pub use value::{Arg, BATCH, Row, placeholders};

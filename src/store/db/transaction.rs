@@ -1,193 +1,179 @@
-//! One transaction type over both databases.
-//!
-//! Every statement runs inside a transaction and is prepared without a name, so that PgBouncer in
-//! transaction mode works.
+//! One transaction type over both databases. One deadline covers all its statements.
 
-use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::pool::PoolConnection;
-use sqlx::postgres::PgRow;
-use sqlx::sqlite::SqliteRow;
-use sqlx::{AssertSqlSafe, Decode, Postgres, Row as _, Sqlite, Type};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::error::{Error, Result};
-use crate::base::{Moment, fingerprint, millis, wall_offset_ms};
-use crate::model::{Digest, EmployerId, GrantId, UserId};
+use super::health::Health;
+use super::pool::{Checkout, Connection, Pool};
+use super::value::{Arg, BATCH, Row, intact, placeholders};
+use crate::base::{Moment, fingerprint, millis};
 
-/// Rows in one statement, well below either database's limit on arguments.
-pub const BATCH: usize = 200;
+const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How long one statement may take before its connection is given up.
-const STATEMENT_TIMEOUT: Duration = Duration::from_secs(8);
-
-/// The server ends the transaction of a frozen replica, which would otherwise keep its locks.
-const POSTGRES_BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
-    SET LOCAL idle_in_transaction_session_timeout = '2s'; SET LOCAL lock_timeout = '6s'; \
-    SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now";
-
-#[derive(Clone, Copy)]
-pub enum Arg<'a> {
-    Int(Option<i64>),
-    Text(Option<&'a str>),
-    Bytes(&'a [u8]),
+/// A connection that is in use. Unless it is finished, dropping it rolls back, or closes it if it does not answer.
+pub(super) struct Session {
+    held: Option<(Checkout, Arc<[OwnedSemaphorePermit]>)>,
+    pool: Arc<Pool>,
+    pub deadline: Instant,
+    /// A statement was sent, and its end has not been seen.
+    in_flight: bool,
 }
 
-macro_rules! arg_from {
-    ($($type:ty => |$value:ident| $arg:expr;)*) => {$(
-        impl<'a> From<$type> for Arg<'a> {
-            fn from($value: $type) -> Self {
-                $arg
+impl Session {
+    pub fn new(
+        checkout: Checkout,
+        permits: Arc<[OwnedSemaphorePermit]>,
+        pool: Arc<Pool>,
+        deadline: Instant,
+    ) -> Self {
+        Self { held: Some((checkout, permits)), pool, deadline, in_flight: false }
+    }
+
+    pub fn connection(&self) -> Option<&Connection> {
+        self.held.as_ref().map(|(checkout, _)| &**checkout)
+    }
+
+    /// Returns the last row, on PostgreSQL.
+    pub async fn script(&mut self, sql: &str) -> Result<Option<Row>> {
+        let (connection, deadline) = self.start()?;
+        let work = async {
+            match connection {
+                Connection::Sqlite(db) => db.script(sql).await.map(|()| None),
+                Connection::Postgres(db) => db.script(sql).await,
             }
+        };
+        let outcome = timeout_at(deadline, work).await.ok();
+        self.end(outcome)
+    }
+
+    async fn query(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<(Vec<Row>, u64)> {
+        let (connection, deadline) = self.start()?;
+        let work = async {
+            match connection {
+                Connection::Sqlite(db) => db.query(sql, args).await,
+                Connection::Postgres(db) => db.query(sql, args).await,
+            }
+        };
+        let outcome = timeout_at(deadline, work).await.ok();
+        self.end(outcome)
+    }
+
+    fn start(&mut self) -> Result<(&Connection, Instant)> {
+        let is_free = self.deadline > Instant::now() && !std::mem::replace(&mut self.in_flight, true);
+        self.connection().filter(|_| is_free).map(|connection| (connection, self.deadline)).ok_or_else(late)
+    }
+
+    fn end<T>(&mut self, outcome: Option<Result<T>>) -> Result<T> {
+        let Some(outcome) = outcome else {
+            self.pool.replace_all();
+            return Err(late());
+        };
+        self.in_flight = false;
+        outcome
+    }
+
+    fn finish(mut self) {
+        if let Some((mut checkout, _permits)) = self.held.take() {
+            checkout.mark_used();
+            // Before the permits, so that the next in line finds it.
+            drop(checkout);
         }
-    )*};
-}
-
-arg_from! {
-    i64 => |value| Self::Int(Some(value));
-    Option<i64> => |value| Self::Int(value);
-    bool => |value| Self::Int(Some(value.into()));
-    Option<bool> => |value| Self::Int(value.map(i64::from));
-    &'a str => |value| Self::Text(Some(value));
-    &'a String => |value| Self::Text(Some(value));
-    Option<&'a str> => |value| Self::Text(value);
-    &'a Option<String> => |value| Self::Text(value.as_deref());
-    &'a GrantId => |value| Self::Text(Some(value.as_str()));
-    &'a UserId => |value| Self::Text(Some(value.as_str()));
-    &'a EmployerId => |value| Self::Text(Some(value.as_str()));
-    &'a Digest => |value| Self::Text(Some(value.as_str()));
-    &'a Vec<u8> => |value| Self::Bytes(value);
-}
-
-pub enum Row {
-    Sqlite(SqliteRow),
-    Postgres(PgRow),
-}
-
-impl Row {
-    pub fn get<T>(&self, column: &str) -> Result<T>
-    where
-        T: for<'r> Decode<'r, Sqlite> + for<'r> Decode<'r, Postgres> + Type<Postgres>,
-    {
-        Ok(match self {
-            Self::Sqlite(row) => row.try_get_unchecked(column)?,
-            Self::Postgres(row) => row.try_get(column)?,
-        })
-    }
-
-    pub fn flag(&self, column: &str) -> Result<bool> {
-        Ok(self.get::<i64>(column)? != 0)
-    }
-
-    /// A text column that holds an id or the name of a state.
-    pub fn parse<T: std::str::FromStr>(&self, column: &str) -> Result<T> {
-        self.parse_optional(column)?.ok_or_else(|| Error::Damaged(format!("{column} is missing in a row")))
-    }
-
-    pub fn parse_optional<T: std::str::FromStr>(&self, column: &str) -> Result<Option<T>> {
-        let parse =
-            |text: String| text.parse().map_err(|_| Error::Damaged(format!("a row has an invalid {column}")));
-        self.get::<Option<String>>(column)?.map(parse).transpose()
     }
 }
 
-pub enum Connection {
-    Sqlite(PoolConnection<Sqlite>),
-    Postgres(PoolConnection<Postgres>),
+fn late() -> Error {
+    Error::Unavailable("a transaction did not end by its deadline".into())
 }
 
-/// An open transaction. End it with [`Tx::commit`]: dropping it closes the connection, which rolls back.
+impl Drop for Session {
+    fn drop(&mut self) {
+        let (Some((checkout, permits)), Ok(runtime)) =
+            (self.held.take(), tokio::runtime::Handle::try_current())
+        else {
+            return;
+        };
+        let in_flight = self.in_flight;
+        if let (Connection::Sqlite(db), true) = (&*checkout, in_flight) {
+            db.interrupt();
+        }
+        runtime.spawn(async move {
+            let is_clean = match &*checkout {
+                Connection::Sqlite(db) => db.roll_back().await.is_ok(),
+                Connection::Postgres(db) => {
+                    !in_flight && matches!(timeout(ROLLBACK_TIMEOUT, db.script("ROLLBACK")).await, Ok(Ok(_)))
+                }
+            };
+            if is_clean {
+                drop(checkout)
+            } else {
+                checkout.abandon()
+            }
+            drop(permits);
+        });
+    }
+}
+
+/// An open transaction. End it with [`Tx::commit`]: dropping it rolls back.
 pub struct Tx {
-    connection: Option<Connection>,
+    pub(super) session: Session,
+    /// Hears of a write that cannot be made. Absent in a read.
+    pub(super) health: Option<Arc<Health>>,
     /// Our clocks just before the database read its own.
-    asked: Moment,
+    pub(super) asked: Moment,
     /// The database's clock when the transaction began, in Unix milliseconds.
     pub now: i64,
-}
-
-macro_rules! bound {
-    ($database:ty, $sql:expr, $args:expr) => {
-        $args.iter().fold(sqlx::query::<$database>(AssertSqlSafe($sql)), |query, arg| match *arg {
-            Arg::Int(value) => query.bind(value),
-            Arg::Text(value) => query.bind(value.map(without_nul)),
-            Arg::Bytes(value) => query.bind(value),
-        })
-    };
+    /// The number of a backward step of that clock, while stored times are not yet repaired after it.
+    pub clock_step: Option<u64>,
 }
 
 impl Tx {
-    pub async fn begin(connection: Connection, writes: bool) -> Result<Self> {
-        let mut tx = Self { connection: Some(connection), asked: Moment::now(), now: 0 };
-        if tx.is_postgres() {
-            let rows = tx.script(POSTGRES_BEGIN).await?;
-            tx.now = rows.first().ok_or_else(closed)?.get::<i64>("now")? + wall_offset_ms();
-        } else {
-            tx.script(if writes { "BEGIN IMMEDIATE" } else { "BEGIN" }).await?;
-            tx.asked = Moment::now();
-            tx.now = tx.asked.unix_ms();
+    pub fn postgres(&self) -> Option<&super::postgres::Connection> {
+        match self.session.connection()? {
+            Connection::Postgres(connection) => Some(connection),
+            Connection::Sqlite(_) => None,
         }
-        Ok(tx)
-    }
-
-    pub fn is_postgres(&self) -> bool {
-        matches!(self.connection, Some(Connection::Postgres(_)))
     }
 
     /// Commits, and hands `value` back.
     pub async fn commit<T>(mut self, value: T) -> Result<T> {
         self.script("COMMIT").await?;
-        self.connection = None;
+        self.session.finish();
         Ok(value)
     }
 
     /// Runs one or more statements that have no arguments.
-    pub async fn script(&mut self, sql: &'static str) -> Result<Vec<Row>> {
-        Ok(match self.connection.as_mut().ok_or_else(closed)? {
-            Connection::Sqlite(db) => {
-                in_time(sqlx::raw_sql(sql).fetch_all(&mut **db)).await?.into_iter().map(Row::Sqlite).collect()
-            }
-            Connection::Postgres(db) => in_time(sqlx::raw_sql(sql).fetch_all(&mut **db))
-                .await?
-                .into_iter()
-                .map(Row::Postgres)
-                .collect(),
-        })
+    pub async fn script(&mut self, sql: &str) -> Result<()> {
+        self.session.script(sql).await.map(drop).inspect_err(|error| self.note(error))
     }
 
     /// Runs a statement and returns the number of rows that it changed.
     pub async fn run(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
-        Ok(match self.connection.as_mut().ok_or_else(closed)? {
-            Connection::Sqlite(db) => {
-                in_time(bound!(Sqlite, sql, args).execute(&mut **db)).await?.rows_affected()
-            }
-            Connection::Postgres(db) => {
-                in_time(bound!(Postgres, sql, args).execute(&mut **db)).await?.rows_affected()
-            }
-        })
+        Ok(self.session.query(sql, args).await.inspect_err(|error| self.note(error))?.1)
     }
 
     pub async fn rows(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<Row>> {
-        Ok(match self.connection.as_mut().ok_or_else(closed)? {
-            Connection::Sqlite(db) => in_time(bound!(Sqlite, sql, args).fetch_all(&mut **db))
-                .await?
-                .into_iter()
-                .map(Row::Sqlite)
-                .collect(),
-            Connection::Postgres(db) => {
-                let rows = in_time(bound!(Postgres, sql, args).fetch_all(&mut **db)).await?;
-                rows.into_iter().map(Row::Postgres).collect()
-            }
-        })
+        Ok(self.session.query(sql, args).await.inspect_err(|error| self.note(error))?.0)
     }
 
-    /// The rows, each as `read` makes it.
+    fn note(&self, error: &Error) {
+        if let (Some(health), Error::ReadOnly(_) | Error::Full(_) | Error::Refused(_)) = (&self.health, error)
+        {
+            health.observe_write_fault(error);
+        }
+    }
+
+    /// The rows, each as `read` makes it. One that it fails on is reported and left out.
     pub async fn read_all<T>(
         &mut self,
         sql: &str,
         args: &[Arg<'_>],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.rows(sql, args).await?.iter().map(read).collect()
+        Ok(self.rows(sql, args).await?.iter().filter_map(|row| intact(read(row))).collect())
     }
 
     /// Runs `sql`, which ends in `IN`, for `values` a batch at a time. Returns the number of rows changed.
@@ -216,7 +202,7 @@ impl Tx {
 
     /// Waits until no other transaction holds `name`. A writing SQLite transaction is alone already.
     pub async fn lock(&mut self, name: &str) -> Result<()> {
-        if self.is_postgres() {
+        if self.postgres().is_some() {
             self.run("SELECT pg_advisory_xact_lock($1)", args![fingerprint(["indeed-broker", name])]).await?;
         }
         Ok(())
@@ -235,76 +221,5 @@ impl Tx {
     /// A time of ours as one of the database's. Any error makes it earlier, never later.
     pub fn to_stored(&self, moment: Moment) -> i64 {
         self.now + moment.ms_after(Moment::now())
-    }
-}
-
-impl Drop for Tx {
-    fn drop(&mut self) {
-        // The connection may be hung or in mid-transaction, so it must not go back to its pool.
-        match self.connection.take() {
-            Some(Connection::Sqlite(connection)) => drop(connection.detach()),
-            Some(Connection::Postgres(connection)) => drop(connection.detach()),
-            None => {}
-        }
-    }
-}
-
-/// `($1, $2), ($3, $4)` for `rows` rows of `width` values, counting from `first`.
-pub fn placeholders(first: usize, rows: usize, width: usize) -> String {
-    let row = |row: usize| {
-        let columns: Vec<String> =
-            (0..width).map(|column| format!("${}", first + row * width + column)).collect();
-        format!("({})", columns.join(", "))
-    };
-    (0..rows).map(row).collect::<Vec<_>>().join(", ")
-}
-
-/// PostgreSQL's text cannot hold a NUL.
-fn without_nul(text: &str) -> Cow<'_, str> {
-    if text.contains('\0') { text.replace('\0', "\u{fffd}").into() } else { text.into() }
-}
-
-async fn in_time<T>(query: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-    let silent = |_| Error::Unavailable(format!("no answer in {} s", STATEMENT_TIMEOUT.as_secs()));
-    Ok(tokio::time::timeout(STATEMENT_TIMEOUT, query).await.map_err(silent)??)
-}
-
-fn closed() -> Error {
-    Error::Unavailable("the connection is closed".into())
-}
-
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
-        const SQLITE_READONLY: i32 = 8;
-        const SQLITE_CORRUPT: i32 = 11;
-        const SQLITE_CANTOPEN: i32 = 14;
-        const SQLITE_NOTADB: i32 = 26;
-        match &error {
-            sqlx::Error::Database(refusal) => {
-                let (code, message) = (refusal.code().unwrap_or_default(), refusal.message().to_owned());
-                if refusal.try_downcast_ref::<sqlx::sqlite::SqliteError>().is_some() {
-                    return match code.parse::<i32>().unwrap_or(0) & 0xff {
-                        SQLITE_CORRUPT | SQLITE_NOTADB => Self::Damaged(message),
-                        SQLITE_READONLY | SQLITE_CANTOPEN => Self::Refused(message),
-                        _ => Self::Unavailable(message),
-                    };
-                }
-                // SQLSTATE classes: authorization, unknown database, unknown schema; and missing privilege.
-                if ["28", "3D", "3F", "42501"].iter().any(|class| code.starts_with(class)) {
-                    Self::Refused(message)
-                } else {
-                    Self::Unavailable(message)
-                }
-            }
-            sqlx::Error::Io(io) if io.kind() == std::io::ErrorKind::InvalidData => {
-                Self::Refused(io.to_string())
-            }
-            sqlx::Error::Tls(_) | sqlx::Error::Configuration(_) => Self::Refused(error.to_string()),
-            sqlx::Error::ColumnDecode { .. } | sqlx::Error::ColumnNotFound(_) => {
-                Self::Damaged(error.to_string())
-            }
-            sqlx::Error::PoolTimedOut => Self::Unavailable("no connection could be made in time".into()),
-            _ => Self::Unavailable(error.to_string()),
-        }
     }
 }

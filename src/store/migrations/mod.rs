@@ -12,20 +12,8 @@ const MIGRATIONS: &[&str] = &[concat!(
 
 pub const CURRENT_FORMAT: i64 = MIGRATIONS.len() as i64;
 
-/// The store's format, which this program must know, or 0 for an empty database.
+/// The format of a store that exists, which this program must know.
 pub async fn format_of(tx: &mut Tx) -> Result<i64> {
-    let ours = if tx.is_postgres() {
-        // Not `to_regclass`, whose cache can miss tables that were made while we waited for the lock.
-        "SELECT count(*) AS n FROM pg_tables WHERE tablename = 'broker_meta' AND schemaname = current_schema()"
-    } else {
-        "SELECT count(*) AS n FROM sqlite_schema WHERE name = 'broker_meta'"
-    };
-    if tx.number(ours, args![]).await? == 0 {
-        if !tx.is_postgres() && tx.number("SELECT count(*) AS n FROM sqlite_schema", args![]).await? > 0 {
-            return Err(Error::Refused("the file is another program's database".into()));
-        }
-        return Ok(0);
-    }
     match meta::format(tx).await? {
         found if found > CURRENT_FORMAT => Err(Error::TooNew { found, known: CURRENT_FORMAT }),
         found => Ok(found),
@@ -33,8 +21,8 @@ pub async fn format_of(tx: &mut Tx) -> Result<i64> {
 }
 
 /// Creates the store or brings it to the current format. The transaction must hold the lock on the schema.
-pub async fn migrate(tx: &mut Tx, keys: &Keyring) -> Result<()> {
-    let found = format_of(tx).await?;
+pub async fn migrate(tx: &mut Tx, keys: &Keyring, exists: bool) -> Result<()> {
+    let found = if exists { format_of(tx).await? } else { 0 };
     for migration in MIGRATIONS.iter().skip(found as usize) {
         tx.script(migration).await?;
     }

@@ -1,7 +1,7 @@
 //! `broker_access_tokens`: one for each source and employer, so that replicas share it and a restart keeps it.
 
-use crate::base::Moment;
-use crate::model::{AccessToken, EmployerId, GrantId, TokenSlot};
+use crate::base::{Moment, millis};
+use crate::model::{AccessToken, EmployerId, GrantId, MAX_TOKEN_LIFETIME, TokenSlot};
 use crate::store::db::{Keyring, Result, Row, Tx};
 
 /// What [`read`] needs, of the table under the name `t`.
@@ -15,11 +15,12 @@ fn place(slot: &TokenSlot) -> String {
 /// The token, if it can be sent. One that cannot be read costs only a token request, so it is no error.
 pub fn read(tx: &Tx, keys: &Keyring, row: &Row, slot: &TokenSlot) -> Option<AccessToken> {
     let time = |column: &str| Some(tx.to_moment(row.get::<Option<i64>>(column).ok()??));
-    if row.get::<Option<i64>>("audience").ok()? != Some(slot.audience) {
+    if tx.clock_step.is_some() || row.get::<Option<i64>>("audience").ok()? != Some(slot.audience) {
         return None;
     }
+    let left_ms = 1..=millis(MAX_TOKEN_LIFETIME);
     Some(AccessToken {
-        expires_at: time("expires_at").filter(|at| !at.has_passed(Moment::now()))?,
+        expires_at: time("expires_at").filter(|at| left_ms.contains(&at.ms_after(Moment::now())))?,
         serial: row.get("serial").ok()?,
         secret: keys.open_secret(&place(slot), &row.get::<Vec<u8>>("token").ok()?).ok()?,
         watch_at: time("watch_at")?,
@@ -55,6 +56,10 @@ pub async fn put(tx: &mut Tx, keys: &Keyring, slot: &TokenSlot, token: &AccessTo
 pub async fn delete(tx: &mut Tx, slot: &TokenSlot, serial: i64) -> Result<()> {
     let sql = "DELETE FROM broker_access_tokens WHERE source = $1 AND employer_id = $2 AND serial = $3";
     tx.run(sql, args![&slot.source.name(), slot.employer_key(), serial]).await.map(drop)
+}
+
+pub async fn delete_all(tx: &mut Tx) -> Result<()> {
+    tx.run("DELETE FROM broker_access_tokens", args![]).await.map(drop)
 }
 
 pub async fn delete_of_grant(tx: &mut Tx, grant: &GrantId) -> Result<()> {

@@ -1,10 +1,15 @@
 //! `broker_changes`: the numbered announcements from which each replica learns what to drop from its cache.
 
+use std::time::Duration;
+
 use crate::model::Change;
 use crate::store::db::{Result, Row, Tx};
 
+pub const KEPT_FOR: Duration = Duration::from_secs(86_400);
+
 pub struct Announcement {
     pub seq: i64,
+    pub at: i64,
     pub change: Change,
 }
 
@@ -16,8 +21,8 @@ pub async fn insert(tx: &mut Tx, seq: i64, change: &Change) -> Result<()> {
 /// Up to `limit` rows, from the number `first` on.
 pub async fn starting_at(tx: &mut Tx, first: i64, limit: i64) -> Result<Vec<Announcement>> {
     let read = |row: &Row| {
-        let change = serde_json::from_str(&row.get::<String>("body")?).unwrap_or(Change::Unknown);
-        Ok(Announcement { seq: row.get("seq")?, change })
+        let change = serde_json::from_str(&row.get_or_default::<String>("body")).unwrap_or(Change::Unknown);
+        Ok(Announcement { seq: row.get("seq")?, at: row.get_or_default("at"), change })
     };
     tx.read_all(
         "SELECT * FROM broker_changes WHERE seq >= $1 ORDER BY seq LIMIT $2",

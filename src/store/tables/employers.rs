@@ -37,7 +37,8 @@ async fn select_in(tx: &mut Tx, column: &str, values: Vec<Arg<'_>>) -> Result<Ve
 }
 
 pub fn read(row: &Row) -> Result<(GrantId, GrantEmployer)> {
-    let (id, name, enabled) = (row.parse("employer_id")?, row.get("name")?, row.flag("enabled")?);
+    let (id, name, enabled) =
+        (row.parse("employer_id")?, row.get_or_default("name"), row.get_or_default::<i64>("enabled") != 0);
     Ok((row.parse("grant_id")?, GrantEmployer { id, name, enabled }))
 }
 

@@ -31,9 +31,8 @@ pub async fn insert(tx: &mut Tx, grant: &GrantId, (seq, at, kind, detail): &Expo
 }
 
 /// Up to `limit` events from before the one numbered `before`, newest first.
-pub async fn page(tx: &mut Tx, grant: &GrantId, before: i64, limit: i64) -> Result<Vec<Event>> {
-    let sql = "SELECT seq, at, kind, detail FROM broker_events WHERE grant_id = $1 AND seq < $2 \
-               ORDER BY seq DESC LIMIT $3";
+pub async fn page(tx: &mut Tx, grant: &GrantId, before: i64, limit: usize) -> Result<Vec<Event>> {
+    let sql = "SELECT * FROM broker_events WHERE grant_id = $1 AND seq < $2 ORDER BY seq DESC";
     let read = |row: &Row| {
         Ok(Event {
             sequence: row.get("seq")?,
@@ -42,7 +41,8 @@ pub async fn page(tx: &mut Tx, grant: &GrantId, before: i64, limit: i64) -> Resu
             detail: row.get("detail")?,
         })
     };
-    tx.read_all(sql, args![grant, before, limit], read).await
+    // Cut here, so that a damaged row does not make a page short. A history has few rows.
+    Ok(tx.read_all(sql, args![grant, before], read).await?.into_iter().take(limit).collect())
 }
 
 pub async fn has_deletion(tx: &mut Tx, grant: &GrantId) -> Result<bool> {

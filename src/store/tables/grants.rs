@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::base::Secret;
 use crate::model::{
-    BackupGrant, Cause, Grant, GrantCount, GrantHealth, GrantId, GrantState, IndeedError, Profile, UserId,
+    BackupGrant, CLOCK_SLACK_MS, Cause, Grant, GrantCount, GrantHealth, GrantId, GrantState, IndeedError,
+    MAX_KEEP_ALIVE, Profile, UserId,
 };
 use crate::store::db::{Arg, Keyring, Result, Row, Tx};
 
@@ -44,51 +45,56 @@ fn seal(keys: &Keyring, id: &GrantId, token: &str) -> Vec<u8> {
     keys.seal(&place(id), token.as_bytes())
 }
 
+/// A grant is of use as long as its id and its refresh token can be read, and its next token request rewrites much.
 pub fn read_status(row: &Row) -> Result<Status> {
     Ok(Status {
         id: row.parse("id")?,
-        app: row.get("app")?,
+        app: row.get_or_default("app"),
         health: GrantHealth {
-            state: row.parse("state")?,
-            cause: row.parse_optional("cause")?,
-            unanswered: row.parse_optional("unanswered")?,
-            refusals: row.get("refusals")?,
-            refused_credentials: row.get("refused_credentials")?,
-            refreshed_at: row.get("refreshed_at")?,
-            due_at: row.get("due_at")?,
-            last_error: read_error(row)?,
+            state: read_state(row),
+            cause: row.parse_or_none("cause"),
+            unanswered: row.parse_or_none("unanswered"),
+            refusals: row.get_or_default("refusals"),
+            refused_credentials: row.get_or_default("refused_credentials"),
+            refreshed_at: row.get_or_default("refreshed_at"),
+            due_at: row.get_or_default("due_at"),
+            last_error: read_error(row),
         },
-        created_at: row.get("created_at")?,
-        consented_at: row.get("consented_at")?,
-        sealed_token: row.get("refresh_token")?,
-        token_version: row.get("token_version")?,
-        employers_fingerprint: row.get("employers_mark")?,
-        wanted_until: row.get("wanted_until")?,
+        created_at: row.get_or_default("created_at"),
+        consented_at: row.get_or_default("consented_at"),
+        sealed_token: row.get_or_default("refresh_token"),
+        token_version: row.get_or_default("token_version"),
+        employers_fingerprint: row.get_or_default("employers_mark"),
+        wanted_until: row.get_or_default("wanted_until"),
     })
 }
 
-fn read_error(row: &Row) -> Result<Option<(i64, IndeedError)>> {
-    let message = row.get::<Option<String>>("error")?.unwrap_or_default();
-    let error = IndeedError { message, convid: row.get("error_convid")? };
-    Ok(row.get::<Option<i64>>("error_at")?.map(|at| (at, error)))
+pub fn read_state(row: &Row) -> GrantState {
+    row.parse_or_none("state").unwrap_or(GrantState::Failing)
+}
+
+fn read_error(row: &Row) -> Option<(i64, IndeedError)> {
+    let message = row.get_or_default::<Option<String>>("error").unwrap_or_default();
+    let error = IndeedError { message, convid: row.get_or_default("error_convid") };
+    row.get_or_default::<Option<i64>>("error_at").map(|at| (at, error))
 }
 
 fn read(row: &Row) -> Result<Grant> {
     Ok(Grant {
         id: row.parse("id")?,
-        app: row.get("app")?,
-        user: row.parse_optional("user_id")?,
-        email: row.get("email")?,
-        email_verified: row.get::<Option<i64>>("email_verified")?.map(|flag| flag != 0),
-        scopes: row.get::<String>("scopes")?.split_whitespace().map(str::to_owned).collect(),
-        reference: row.get("reference")?,
-        state: row.parse("state")?,
-        cause: row.parse_optional("cause")?,
-        all_employers: row.flag("all_employers")?,
+        app: row.get_or_default("app"),
+        user: row.parse_or_none("user_id"),
+        email: row.get_or_default("email"),
+        email_verified: row.get_or_default::<Option<i64>>("email_verified").map(|flag| flag != 0),
+        scopes: row.get_or_default::<String>("scopes").split_whitespace().map(str::to_owned).collect(),
+        reference: row.get_or_default("reference"),
+        state: read_state(row),
+        cause: row.parse_or_none("cause"),
+        all_employers: row.get_or_default::<i64>("all_employers") != 0,
         employers: Vec::new(),
-        created_at: row.get("created_at")?,
-        refreshed_at: row.get("refreshed_at")?,
-        last_error: read_error(row)?,
+        created_at: row.get_or_default("created_at"),
+        refreshed_at: row.get_or_default("refreshed_at"),
+        last_error: read_error(row),
     })
 }
 
@@ -104,7 +110,7 @@ pub async fn get(tx: &mut Tx, id: &GrantId) -> Result<Option<Grant>> {
 
 /// The grants that `rest`, the SQL after the table's name, picks.
 pub async fn select(tx: &mut Tx, rest: &str, args: &[Arg<'_>]) -> Result<Vec<Grant>> {
-    tx.rows(&format!("SELECT {COLUMNS} FROM broker_grants {rest}"), args).await?.iter().map(read).collect()
+    tx.read_all(&format!("SELECT {COLUMNS} FROM broker_grants {rest}"), args, read).await
 }
 
 pub async fn id_of_user(tx: &mut Tx, app: &str, user: &UserId) -> Result<Option<GrantId>> {
@@ -115,9 +121,11 @@ pub async fn id_of_user(tx: &mut Tx, app: &str, user: &UserId) -> Result<Option<
 
 /// Those of `app` whose keep-alive, recheck or unfinished import is due, the longest overdue first.
 pub async fn due(tx: &mut Tx, app: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
-    let sql = "SELECT id, state FROM broker_grants WHERE app = $1 AND due_at <= $2 ORDER BY due_at LIMIT $3";
-    let rows = tx.rows(sql, args![app, tx.now, limit]).await?;
-    rows.iter().map(|row| Ok((row.parse("id")?, row.parse("state")?))).collect()
+    // A time beyond any keep-alive is left from a clock that was far ahead.
+    let sql = "SELECT id, state FROM broker_grants WHERE app = $1 AND (due_at <= $2 OR due_at > $4) \
+               ORDER BY due_at LIMIT $3";
+    let args = args![app, tx.now, limit, tx.after(MAX_KEEP_ALIVE) + CLOCK_SLACK_MS];
+    tx.read_all(sql, args, |row| Ok((row.parse("id")?, read_state(row)))).await
 }
 
 /// How many of `app`'s active grants were due before `time`.
@@ -129,10 +137,10 @@ pub async fn count_overdue(tx: &mut Tx, app: &str, time: i64) -> Result<i64> {
 pub async fn counts(tx: &mut Tx) -> Result<Vec<GrantCount>> {
     let sql = "SELECT state, app, count(*) AS n, min(refreshed_at) AS oldest FROM broker_grants GROUP BY state, app";
     let count = |row: &Row| {
-        let (app, state) = (row.get("app")?, row.parse("state")?);
-        Ok(GrantCount { app, state, count: row.get("n")?, oldest_refresh: row.get("oldest")? })
+        let (app, state) = (row.get_or_default("app"), read_state(row));
+        Ok(GrantCount { app, state, count: row.get("n")?, oldest_refresh: row.get_or_default("oldest") })
     };
-    tx.rows(sql, args![]).await?.iter().map(count).collect()
+    tx.read_all(sql, args![], count).await
 }
 
 /// A grant that has no user yet.
@@ -250,6 +258,18 @@ pub async fn recheck_refused(tx: &mut Tx, app: &str, credentials: i64) -> Result
     tx.run(sql, args![app, credentials, tx.now]).await.map(drop)
 }
 
+/// After the clock has gone back, keeps the order of consents, and makes the next one the newest.
+pub async fn move_out_of_future(tx: &mut Tx) -> Result<()> {
+    let ahead = tx.number("SELECT max(consented_at) - $1 AS n FROM broker_grants", args![tx.now]).await?;
+    if ahead > 0 {
+        // Consents from before the time that is now repeated must move too, or they would overtake.
+        tx.run("UPDATE broker_grants SET consented_at = consented_at - $1", args![ahead]).await?;
+    }
+    tx.run("UPDATE broker_grants SET refreshed_at = $1 WHERE refreshed_at > $1", args![tx.now])
+        .await
+        .map(drop)
+}
+
 /// Its employers and imports go with it.
 pub async fn delete(tx: &mut Tx, id: &GrantId) -> Result<()> {
     tx.run("DELETE FROM broker_grants WHERE id = $1", args![id]).await.map(drop)
@@ -266,17 +286,17 @@ pub async fn export(
         .rows("SELECT * FROM broker_grants WHERE id > $1 ORDER BY id LIMIT $2", args![after, limit])
         .await?;
     let export = |row: &Row| {
-        let status = read_status(row)?;
+        let (status, grant) = (read_status(row)?, read(row)?);
         Ok(BackupGrant {
             refresh_token: status.refresh_token(keys)?.expose().into(),
             id: status.id,
             app: status.app,
-            user: row.parse_optional("user_id")?,
-            email: row.get("email")?,
-            email_verified: row.get("email_verified")?,
-            scopes: row.get("scopes")?,
-            reference: row.get("reference")?,
-            all_employers: row.flag("all_employers")?,
+            user: grant.user,
+            email: grant.email,
+            email_verified: grant.email_verified.map(i64::from),
+            scopes: grant.scopes.join(" "),
+            reference: grant.reference,
+            all_employers: grant.all_employers,
             state: status.health.state,
             cause: status.health.cause,
             unanswered: status.health.unanswered,
@@ -289,7 +309,10 @@ pub async fn export(
             events: Vec::new(),
         })
     };
-    rows.iter().map(|row| Ok((row.get("id")?, export(row)))).collect()
+    Ok(rows
+        .iter()
+        .filter_map(|row| Some((row.get_or_default::<Option<String>>("id")?, export(row))))
+        .collect())
 }
 
 pub async fn restore(tx: &mut Tx, keys: &Keyring, id: &GrantId, saved: &BackupGrant) -> Result<()> {

@@ -23,3 +23,8 @@ pub async fn forget(tx: &mut Tx, id: &str, unless_reported_since: i64) -> Result
         .await
         .map(drop)
 }
+
+/// After the clock has gone back, an old report would look like a new one.
+pub async fn move_out_of_future(tx: &mut Tx) -> Result<()> {
+    tx.run("UPDATE broker_keys SET seen_at = $1 WHERE seen_at > $1", args![tx.now]).await.map(drop)
+}

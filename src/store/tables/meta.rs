@@ -40,6 +40,17 @@ pub async fn check_key(tx: &mut Tx, keys: &Keyring) -> Result<()> {
     keys.open(KEY_CHECK_PLACE, &row.get::<Vec<u8>>("sealed")?).map(drop)
 }
 
+/// The database's clock at the last write check.
+pub async fn last_clock(tx: &mut Tx) -> Result<i64> {
+    value(tx, "clock").await
+}
+
+/// Also serves as a write that always changes a row.
+pub async fn write_clock(tx: &mut Tx) -> Result<()> {
+    let sql = "INSERT INTO broker_meta (name, value) VALUES ('clock', $1) ON CONFLICT (name) DO UPDATE SET value = $1";
+    tx.run(sql, args![tx.now]).await.map(drop)
+}
+
 pub async fn latest_change(tx: &mut Tx) -> Result<i64> {
     value(tx, "change_seq").await
 }

@@ -6,6 +6,9 @@ use crate::base::{random_bytes, text};
 use crate::model::WebhookMessage;
 use crate::store::db::{Result, Row, Tx};
 
+/// Due at `$1`. No retry is put off for two hours, so a later time is left from before the clock went back.
+const DUE: &str = "(due_at <= $1 OR due_at > $1 + 7200000)";
+
 pub async fn insert(tx: &mut Tx, body: &str) -> Result<()> {
     let id = format!("msg_{}", text::hex(&random_bytes::<12>()));
     let sql = "INSERT INTO broker_outbox (id, body, created_at, due_at) VALUES ($1, $2, $3, $3)";
@@ -13,7 +16,7 @@ pub async fn insert(tx: &mut Tx, body: &str) -> Result<()> {
 }
 
 pub async fn has_due(tx: &mut Tx) -> Result<bool> {
-    Ok(tx.row("SELECT id FROM broker_outbox WHERE due_at <= $1 LIMIT 1", args![tx.now]).await?.is_some())
+    Ok(tx.row(&format!("SELECT id FROM broker_outbox WHERE {DUE} LIMIT 1"), args![tx.now]).await?.is_some())
 }
 
 /// The longest due first.
@@ -21,10 +24,15 @@ pub async fn due(tx: &mut Tx, limit: i64) -> Result<Vec<WebhookMessage>> {
     let now = tx.now;
     let read = |row: &Row| {
         let age = Duration::from_millis(now.saturating_sub(row.get("created_at")?).try_into().unwrap_or(0));
-        Ok(WebhookMessage { id: row.get("id")?, body: row.get("body")?, attempts: row.get("attempts")?, age })
+        Ok(WebhookMessage {
+            id: row.get("id")?,
+            body: row.get("body")?,
+            attempts: row.get_or_default("attempts"),
+            age,
+        })
     };
-    let sql = "SELECT id, body, attempts, created_at FROM broker_outbox WHERE due_at <= $1 ORDER BY due_at LIMIT $2";
-    tx.read_all(sql, args![now, limit], read).await
+    let sql = format!("SELECT * FROM broker_outbox WHERE {DUE} ORDER BY due_at LIMIT $2");
+    tx.read_all(&sql, args![now, limit], read).await
 }
 
 pub async fn delete(tx: &mut Tx, id: &str) -> Result<()> {

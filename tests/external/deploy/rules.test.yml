@@ -98,17 +98,45 @@ tests:
   - name: "StoreDown: one alert for all replicas"
     interval: 1m
     input_series:
-      - {series: 'indeed_broker_store_up{namespace="a", instance="one"}', values: 1 0x10}
-      - {series: 'indeed_broker_store_up{namespace="a", instance="two"}', values: 1 0x10}
+      - {series: 'indeed_broker_store_problem{namespace="a", instance="one", cause="unreachable"}', values: 0 1x10}
+      - {series: 'indeed_broker_store_problem{namespace="a", instance="two", cause="unreachable"}', values: 0 1x10}
+      - {series: 'indeed_broker_store_problem{namespace="a", instance="three", cause="full"}', values: 0 1x10}
     alert_rule_test:
       - {alertname: IndeedBrokerStoreDown, eval_time: 2m}
       - alertname: IndeedBrokerStoreDown
         eval_time: 4m
         exp_alerts:
-          - exp_labels: {severity: "critical", namespace: "a"}
+          - exp_labels: {severity: "critical", namespace: "a", cause: "unreachable"}
             exp_annotations:
               summary: "Brokers that cannot reach the store: 2"
               runbook: docs/alerts.md#indeedbrokerstoredown
+  - name: "StoreCannotWrite: apart from an outage"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_store_problem{namespace="a", instance="one", cause="read_only"}', values: 0 1x10}
+      - {series: 'indeed_broker_store_problem{namespace="a", instance="two", cause="unreachable"}', values: 0 1x10}
+    alert_rule_test:
+      - {alertname: IndeedBrokerStoreCannotWrite, eval_time: 1m}
+      - alertname: IndeedBrokerStoreCannotWrite
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", cause: "read_only"}
+            exp_annotations:
+              summary: "Brokers whose store cannot write (read_only): 1"
+              runbook: docs/alerts.md#indeedbrokerstorecannotwrite
+  - name: "StoreDamaged: as soon as a replica finds a damaged value"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_store_damaged_values{namespace="a", instance="one"}', values: 0 0 1}
+    alert_rule_test:
+      - {alertname: IndeedBrokerStoreDamaged, eval_time: 1m}
+      - alertname: IndeedBrokerStoreDamaged
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a"}
+            exp_annotations:
+              summary: "Damaged values in the store: 1"
+              runbook: docs/alerts.md#indeedbrokerstoredamaged
   - name: "Throttled: calls are throttled"
     interval: 1m
     input_series:

@@ -6,7 +6,6 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
-use sqlx::Connection;
 
 use super::receiver::{Receiver, SECRET, URL_SECRET};
 use super::refresh;
@@ -118,11 +117,9 @@ async fn a_full_outbox_drops_its_oldest_messages() {
     let sandbox = crate::harness::Sandbox::start().await;
     let setup = receiver.configure(crate::harness::Setup::new(&sandbox)).set("store.url", "sqlite:outbox.db");
     setup.start().await.stop().await;
-    let mut db = sqlx::SqliteConnection::connect(setup.path("outbox.db").to_str().unwrap()).await.unwrap();
     let fill = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 50003) \
                 INSERT INTO broker_outbox (id, body, created_at, due_at) SELECT 'msg_' || i, '{}', i, i FROM n";
-    sqlx::raw_sql(fill).execute(&mut db).await.unwrap();
-    db.close().await.unwrap();
+    setup.alter_sqlite("outbox.db", fill);
 
     let broker = setup.start().await;
     assert_eq!(receiver.wait_for(1).await[0].header("webhook-id"), "msg_4");

@@ -2,9 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{ConnectOptions, Connection};
-
 use super::doctor::Findings;
 use crate::harness::postgres::PASSWORD;
 use crate::harness::{Postgres, Sandbox, Setup, World};
@@ -29,10 +26,8 @@ async fn examine(setup: &Setup, code: i32) -> Findings {
     findings
 }
 
-async fn alter(setup: &Setup, sql: &'static str) {
-    let mut db = SqliteConnectOptions::new().filename(setup.path("state/store.db")).connect().await.unwrap();
-    sqlx::raw_sql(sql).execute(&mut db).await.unwrap();
-    db.close().await.unwrap();
+fn alter(setup: &Setup, sql: &str) {
+    setup.alter_sqlite("state/store.db", sql);
 }
 
 #[tokio::test]
@@ -59,16 +54,16 @@ async fn neglected_grants_damage_and_a_newer_format_are_found() {
         "grants",
         &["[apps.default]"],
     );
-    alter(setup, "UPDATE broker_grants SET due_at = 0").await;
+    alter(setup, "UPDATE broker_grants SET due_at = 0");
     examine(setup, 0).await.expect("warn", "grants", &["missed a keep-alive"]);
-    alter(setup, "UPDATE broker_grants SET refresh_token = substr(refresh_token, 1, 40)").await;
+    alter(setup, "UPDATE broker_grants SET refresh_token = substr(refresh_token, 1, 40)");
     examine(setup, 1).await.expect("fail", "keys", &[&world.grant_id]);
-    alter(setup, "UPDATE broker_meta SET value = 99 WHERE name = 'schema_version'").await;
+    alter(setup, "UPDATE broker_meta SET value = 99 WHERE name = 'schema_version'");
     examine(setup, 1).await.expect("fail", "store", &["format 99"]);
     // An index that disagrees with its table, which only the full check sees.
     let sql = "PRAGMA writable_schema = ON; UPDATE sqlite_schema \
         SET sql = replace(sql, '(reference)', '(email)') WHERE name = 'broker_grants_reference'";
-    alter(setup, sql).await;
+    alter(setup, sql);
     examine(setup, 1).await.expect("fail", "store", &["damaged", "broker_grants_reference"]);
     setup.write("state/store.db", "not a database ".repeat(100));
     examine(setup, 1).await.expect("fail", "store", &["damaged", "restore"]);

@@ -2,7 +2,7 @@
 
 mod access_log;
 mod collector;
-mod doctor;
+pub mod doctor;
 mod doctor_employer;
 mod doctor_store;
 mod grants;

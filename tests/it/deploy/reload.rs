@@ -4,7 +4,6 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use reqwest::Method;
 use serde_json::json;
-use sqlx::{Connection, PgConnection};
 
 use crate::harness::postgres::{PASSWORD, Postgres};
 use crate::harness::{Broker, Reply, Setup, World, client, until};
@@ -174,10 +173,10 @@ async fn a_database_password_is_followed_as_soon_as_it_works() {
 
     postgres.execute("ALTER ROLE broker PASSWORD 'the-next-password'").await;
     accepted(broker, "store.url").await;
-    let mut session = PgConnection::connect(&url.replace(PASSWORD, "the-next-password")).await.unwrap();
+    let session = postgres.try_connect("the-next-password").await.unwrap();
     let sql =
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'indeed-broker'";
-    assert!(!sqlx::query(sql).fetch_all(&mut session).await.unwrap().is_empty());
+    assert!(!session.query(sql, &[]).await.unwrap().is_empty());
     until("new connections work", async || world.call(1).await.status == 200).await;
     assert!(!broker.log().contains("the-next-password"));
 }

@@ -32,14 +32,14 @@ async fn ten_replicas_migrate_an_empty_database_at_once() {
     let (postgres, sandbox) = (Postgres::start().await, Sandbox::start().await);
     let setup = postgres.store_for(Setup::new(&sandbox));
     // Holding a name that the migration needs makes all ten meet in it.
-    let mut blocker = postgres.connect().await;
-    sqlx::raw_sql("BEGIN; CREATE TABLE broker_meta ()").execute(&mut blocker).await.unwrap();
+    let blocker = postgres.connect().await;
+    blocker.batch_execute("BEGIN; CREATE TABLE broker_meta ()").await.unwrap();
     let replicas: Vec<_> = (0..10).map(|_| setup.spawn()).collect();
     until("all wait", async || {
         postgres.number("SELECT count(*) FROM pg_locks WHERE NOT granted").await == 10
     })
     .await;
-    sqlx::raw_sql("ROLLBACK").execute(&mut blocker).await.unwrap();
+    blocker.batch_execute("ROLLBACK").await.unwrap();
     for replica in join_all(replicas.into_iter().map(|replica| replica.ready())).await {
         replica.admin_get("/v1/grants").await.expect(200);
         assert!(

@@ -5,6 +5,7 @@
 pub mod broker;
 pub mod kit;
 pub mod postgres;
+pub mod relay;
 pub mod sandbox;
 pub mod setup;
 
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub use broker::{Broker, Reply};
 pub use kit::Kit;
 pub use postgres::Postgres;
+pub use relay::Relay;
 pub use sandbox::Sandbox;
 pub use setup::Setup;
 

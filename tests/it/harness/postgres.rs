@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tokio_postgres::{Client, NoTls};
 
 use super::{Setup, until};
 
 /// Below the range of ephemeral ports, so that nothing takes it during a restart.
-const PORT: u16 = 15432;
+pub const PORT: u16 = 15432;
 pub const PASSWORD: &str = "database-password-1";
 pub const STORE_KEY: &str = "dGVzdC1rZXktdGVzdC1rZXktdGVzdC1rZXktdGVzdCE=";
 
@@ -47,8 +47,7 @@ impl Postgres {
         postgres
     }
 
-    /// Makes the data folder, and does not start the server.
-    pub fn create() -> Self {
+    fn empty() -> Self {
         let host = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
         let postgres = Self {
             host,
@@ -58,6 +57,12 @@ impl Postgres {
             bouncer: None,
         };
         postgres.hand_over(postgres.dir.path());
+        postgres
+    }
+
+    /// Makes the data folder, and does not start the server.
+    pub fn create() -> Self {
+        let postgres = Self::empty();
         let mut initdb = postgres.command(program("initdb"));
         initdb.args([
             "--no-sync",
@@ -74,6 +79,10 @@ impl Postgres {
         ]);
         let output = initdb.arg(postgres.write("password", PASSWORD)).output().expect("initdb is installed");
         assert!(output.status.success(), "{output:?}");
+        postgres.write(
+            "data/pg_hba.conf",
+            "local all all md5\nhost all all 127.0.0.0/8 md5\nhost replication all 127.0.0.0/8 md5\n",
+        );
         postgres
     }
 
@@ -84,7 +93,7 @@ impl Postgres {
             self.write("server.crt", &made.cert.pem()),
             self.write("server.key", &made.signing_key.serialize_pem()),
         );
-        self.write("data/pg_hba.conf", "hostssl all all 127.0.0.0/8 md5\n");
+        self.write("data/pg_hba.conf", "local all all md5\nhostssl all all 127.0.0.0/8 md5\n");
         self.options.extend([
             "ssl=on".into(),
             format!("ssl_cert_file={}", cert.display()),
@@ -93,7 +102,7 @@ impl Postgres {
         cert
     }
 
-    fn write(&self, name: &str, content: &str) -> PathBuf {
+    pub fn write(&self, name: &str, content: &str) -> PathBuf {
         use std::os::unix::fs::PermissionsExt;
         let path = self.dir.path().join(name);
         std::fs::write(&path, content).unwrap();
@@ -120,15 +129,23 @@ impl Postgres {
     /// Starts the server, and waits until it answers.
     pub async fn resume(&mut self) {
         let mut command = self.command(program("postgres"));
-        command.args(["-D", "data", "-k", "", "-h", &self.host, "-p", &PORT.to_string()]);
+        command.args([
+            "-D",
+            "data",
+            "-k",
+            self.dir.path().to_str().unwrap(),
+            "-h",
+            &self.host,
+            "-p",
+            &PORT.to_string(),
+        ]);
         // Without fsync a commit still survives the server's crash, which is all that tests cause.
         let options = ["fsync=off", "shared_buffers=16MB", "max_connections=200"]
             .into_iter()
             .chain(self.options.iter().map(String::as_str));
         command.args(options.flat_map(|option| ["-c", option]));
         self.server = Some(command.stderr(Stdio::null()).spawn().unwrap());
-        let url = self.url();
-        until("PostgreSQL answers", async || PgConnection::connect(&url).await.is_ok()).await;
+        until("PostgreSQL answers", async || self.try_connect(PASSWORD).await.is_some()).await;
     }
 
     /// Ends the server at once, as a crash does.
@@ -173,17 +190,89 @@ impl Postgres {
         url
     }
 
-    pub async fn connect(&self) -> PgConnection {
-        PgConnection::connect(&self.url()).await.unwrap()
+    pub fn connector(&self) -> Connector {
+        Connector(self.path(&format!(".s.PGSQL.{PORT}")))
+    }
+
+    pub async fn try_connect(&self, password: &str) -> Option<Client> {
+        self.connector().try_connect(password).await
+    }
+
+    pub async fn connect(&self) -> Client {
+        self.try_connect(PASSWORD).await.expect("PostgreSQL answers")
     }
 
     pub async fn execute(&self, sql: &str) {
-        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut self.connect().await).await.unwrap();
+        self.connect().await.batch_execute(sql).await.unwrap();
     }
 
     /// The one bigint that `sql` selects.
     pub async fn number(&self, sql: &str) -> i64 {
-        sqlx::query_scalar(AssertSqlSafe(sql)).fetch_one(&mut self.connect().await).await.unwrap()
+        self.connect().await.query_one(sql, &[]).await.unwrap().get(0)
+    }
+
+    /// Changes a setting of the running server, and waits until it is in force.
+    pub async fn alter(&self, name: &str, value: &str) {
+        self.execute(&format!("ALTER SYSTEM SET {name} = '{value}'")).await;
+        self.reload().await;
+    }
+
+    pub async fn reload(&self) {
+        let loaded = "SELECT (extract(epoch FROM pg_conf_load_time()) * 1e6)::bigint";
+        let before = self.number(loaded).await;
+        self.execute("SELECT pg_reload_conf()").await;
+        until("the settings are loaded", async || self.number(loaded).await > before).await;
+    }
+
+    /// Starts a synchronous standby of this server.
+    pub async fn start_standby(&self) -> Self {
+        let mut standby = Self::empty();
+        let mut copy = standby.command(program("pg_basebackup"));
+        let output =
+            copy.args(["-D", "data", "-R", "--no-sync", "-c", "fast", "-d", &self.url()]).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        standby.resume().await;
+        self.alter("synchronous_standby_names", "*").await;
+        let synchronous = "SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync'";
+        until("the standby is synchronous", async || self.number(synchronous).await == 1).await;
+        standby
+    }
+
+    pub async fn promote(&self) {
+        assert_eq!(self.number("SELECT pg_promote()::int::bigint").await, 1);
+    }
+
+    /// A clean stop, after which a standby has everything.
+    pub async fn stop(&mut self) {
+        let mut server = self.server.take().unwrap();
+        kill_process(Pid::from_child(&server), Signal::INT).unwrap();
+        until("PostgreSQL stops", async || server.try_wait().unwrap().is_some()).await;
+    }
+
+    pub fn address(&self) -> String {
+        format!("{}:{PORT}", self.host)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+}
+
+/// The server's Unix socket, which works whatever a test demands of TCP.
+pub struct Connector(PathBuf);
+
+impl Connector {
+    pub async fn try_connect(&self, password: &str) -> Option<Client> {
+        let socket = tokio::net::UnixStream::connect(&self.0).await.ok()?;
+        let mut config = tokio_postgres::Config::new();
+        config
+            .user("broker")
+            .password(password)
+            .dbname("postgres")
+            .options("-c default_transaction_read_only=off");
+        let (client, driver) = config.connect_raw(socket, NoTls).await.ok()?;
+        tokio::spawn(driver);
+        Some(client)
     }
 }
 

@@ -109,6 +109,11 @@ impl Setup {
         self.dir.path().join(name)
     }
 
+    /// Runs statements on a SQLite file in the folder.
+    pub fn alter_sqlite(&self, name: &str, sql: &str) {
+        rusqlite::Connection::open(self.path(name)).unwrap().execute_batch(sql).unwrap();
+    }
+
     /// Replaces a file in the folder in one step.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         let draft = self.path(&format!("draft-{}", fastrand::u64(..)));

@@ -3,7 +3,6 @@
 use std::os::unix::fs::PermissionsExt;
 
 use futures_util::future::join_all;
-use sqlx::{Connection, SqliteConnection};
 
 use crate::harness::{Sandbox, Setup, World};
 
@@ -120,12 +119,9 @@ async fn a_damaged_store_is_named_and_left_as_it_is() {
 async fn a_store_from_a_newer_version_is_left_as_it_is() {
     let world = stopped_world().await;
     let path = world.setup.path("state/store.db");
-    let mut database = SqliteConnection::connect(path.to_str().unwrap()).await.unwrap();
-    sqlx::query("UPDATE broker_meta SET value = 99 WHERE name = 'schema_version'")
-        .execute(&mut database)
-        .await
-        .unwrap();
-    database.close().await.unwrap();
+    world
+        .setup
+        .alter_sqlite("state/store.db", "UPDATE broker_meta SET value = 99 WHERE name = 'schema_version'");
     let before = std::fs::read(&path).unwrap();
     world.setup.run(&["serve"]).await.failure(1, &["format 99", "newer"]);
     assert!(std::fs::read(path).unwrap() == before);

@@ -27,6 +27,9 @@ pub fn judge(records: &Records) -> Verdict {
     if calls.len() < 100 || exchanges.len() < 150 {
         violations.push("too little happened to judge".into());
     }
+    if !(1..=5).contains(&records.peak_connections) {
+        violations.push(format!("a replica had {} connections", records.peak_connections));
+    }
     for call in calls {
         if call["employer"] != call["expect"] {
             violations.push(format!("a call carried the wrong token: {call}"));
@@ -51,11 +54,12 @@ pub fn judge(records: &Records) -> Verdict {
         }
     }
     let summary = format!(
-        "seed {}: {} troubles, {} calls, {} exchanges",
+        "seed {}: {} troubles, {} calls, {} exchanges, at most {} connections from a replica",
         records.seed,
         records.troubles,
         calls.len(),
-        exchanges.len()
+        exchanges.len(),
+        records.peak_connections
     );
     Verdict { violations, lost, summary }
 }

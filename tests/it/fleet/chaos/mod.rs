@@ -6,6 +6,7 @@
 mod judge;
 mod run;
 
+use run::Trouble::*;
 use run::{Plan, Trouble};
 
 fn plan(troubles: &'static [Trouble], usual_seconds: u64) -> Plan {
@@ -18,14 +19,34 @@ fn plan(troubles: &'static [Trouble], usual_seconds: u64) -> Plan {
     }
 }
 
-const GENTLE: &[Trouble] =
-    &[Trouble::Terminate, Trouble::Terminate, Trouble::Terminate, Trouble::DatabaseRestart];
+/// None of these keeps a response from a process that lives on.
+const SURVIVABLE: &[Trouble] = &[
+    Terminate,
+    Terminate,
+    Terminate,
+    DatabaseRestart,
+    SilentConnections,
+    SilentConnections,
+    SlowDatabase,
+    ReadOnlyDatabase,
+    FullDatabase,
+];
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs PostgreSQL"]
 async fn under_every_fault_only_an_interrupted_exchange_loses_a_grant() {
-    use Trouble::*;
-    let troubles = &[Terminate, Kill, Freeze, DatabaseRestart, TokenEndpoint, TokenEndpoint];
+    let troubles = &[
+        Terminate,
+        Kill,
+        Freeze,
+        DatabaseRestart,
+        TokenEndpoint,
+        TokenEndpoint,
+        SilentConnections,
+        SlowDatabase,
+        ReadOnlyDatabase,
+        FullDatabase,
+    ];
     let verdict = judge::judge(&run::run(plan(troubles, 60)).await);
     println!("{verdict}");
     assert_eq!(verdict.violations, Vec::<String>::new());
@@ -33,8 +54,8 @@ async fn under_every_fault_only_an_interrupted_exchange_loses_a_grant() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs PostgreSQL"]
-async fn clean_stops_and_database_restarts_lose_no_grant() {
-    let verdict = judge::judge(&run::run(plan(GENTLE, 30)).await);
+async fn clean_stops_and_database_faults_lose_no_grant() {
+    let verdict = judge::judge(&run::run(plan(SURVIVABLE, 45)).await);
     println!("{verdict}");
     assert_eq!((verdict.violations, verdict.lost), (Vec::new(), 0));
 }
@@ -42,8 +63,7 @@ async fn clean_stops_and_database_restarts_lose_no_grant() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs PostgreSQL"]
 async fn without_leases_the_run_fails() {
-    let verdict =
-        judge::judge(&run::run(Plan { leases: false, seconds: 8, ..plan(&[Trouble::Terminate], 0) }).await);
+    let verdict = judge::judge(&run::run(Plan { leases: false, seconds: 8, ..plan(&[Terminate], 0) }).await);
     println!("{verdict}");
     assert!(verdict.violations.iter().any(|violation| violation.contains("was lost with no kill or freeze")));
 }

@@ -1,15 +1,18 @@
 //! Carries out a plan, and gathers the records.
 
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::harness::broker::Signal;
-use crate::harness::{Broker, Postgres, Reply, Sandbox, Setup, client, eventually};
+use crate::harness::postgres::PASSWORD;
+use crate::harness::{Broker, Postgres, Relay, Reply, Sandbox, Setup, client, eventually};
 
 const REPLICAS: usize = 5;
 const GRANTS: usize = 50;
@@ -24,6 +27,10 @@ pub enum Trouble {
     Freeze,
     DatabaseRestart,
     TokenEndpoint,
+    SilentConnections,
+    SlowDatabase,
+    ReadOnlyDatabase,
+    FullDatabase,
 }
 
 pub struct Plan {
@@ -41,6 +48,8 @@ pub struct Records {
     pub interruptions: Vec<RangeInclusive<i64>>,
     /// Each frozen replica, and when it resumed.
     pub thaws: Vec<(usize, i64)>,
+    /// The most connections that the server had from one replica.
+    pub peak_connections: i64,
     pub calls: Vec<Value>,
     pub exchanges: Vec<Value>,
     /// As the sandbox has them, and as the broker does.
@@ -54,6 +63,8 @@ fn now_ms() -> i64 {
 struct Fleet {
     sandbox: Sandbox,
     postgres: Postgres,
+    /// One for each position among the replicas.
+    relays: Vec<Relay>,
     setup: Setup,
     replicas: Vec<Broker>,
     /// Replicas that were sent SIGTERM, which may wait for the database before they exit.
@@ -75,7 +86,9 @@ pub async fn run(plan: Plan) -> Records {
         .store_for(Setup::new(&sandbox))
         .set("store.lease", format!("{}s", LEASE.as_secs()))
         .set("log.access", false);
-    let replicas = join_all((0..REPLICAS).map(|_| setup.start())).await;
+    let relays = join_all((0..REPLICAS).map(|_| Relay::to(&postgres))).await;
+    let replicas = join_all(relays.iter().map(|relay| start(&setup, relay))).await;
+    let (peak, _watching) = watch_connections(&postgres);
     let users = sandbox.add_users(GRANTS, EMPLOYERS_EACH).await;
     let mut ids = Vec::new();
     for grant in sandbox.mint_all(&users).await {
@@ -85,6 +98,16 @@ pub async fn run(plan: Plan) -> Records {
         let ignore = "CREATE FUNCTION ignore() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'";
         postgres.execute(&format!("{ignore}; CREATE TRIGGER off BEFORE INSERT ON broker_leases FOR EACH ROW EXECUTE FUNCTION ignore()")).await;
     }
+    let full = "CREATE SEQUENCE disk_is_full START 2; CREATE FUNCTION full_disk() RETURNS trigger LANGUAGE plpgsql AS \
+                'BEGIN IF (SELECT last_value FROM disk_is_full) = 1 THEN RAISE disk_full; END IF; RETURN NULL; END'";
+    let refuse = |table| {
+        format!(
+            "; CREATE TRIGGER refuse BEFORE INSERT OR UPDATE ON broker_{table} EXECUTE FUNCTION full_disk()"
+        )
+    };
+    postgres
+        .execute(&(full.to_owned() + &["grants", "leases", "access_tokens", "meta"].map(refuse).concat()))
+        .await;
     sandbox.fault(slow_exchanges()).await;
 
     let addresses = Arc::new(Mutex::new(replicas.iter().map(|replica| replica.proxy.clone()).collect()));
@@ -98,6 +121,7 @@ pub async fn run(plan: Plan) -> Records {
     let mut fleet = Fleet {
         sandbox,
         postgres,
+        relays,
         setup,
         replicas,
         leaving: Vec::new(),
@@ -138,10 +162,40 @@ pub async fn run(plan: Plan) -> Records {
         troubles,
         interruptions: fleet.interruptions,
         thaws: fleet.thaws,
+        peak_connections: peak.load(SeqCst),
         calls,
         exchanges,
         grants,
     }
+}
+
+async fn start(setup: &Setup, relay: &Relay) -> Broker {
+    setup
+        .clone()
+        .set("store.url", format!("{}?application_name=replica{}", relay.url, fastrand::u32(..)))
+        .start()
+        .await
+}
+
+/// Asks the server fifty times a second how many connections the busiest replica has.
+fn watch_connections(postgres: &Postgres) -> (Arc<AtomicI64>, AbortOnDropHandle<()>) {
+    let (peak, connect) = (Arc::new(AtomicI64::new(0)), postgres.connector());
+    let seen = peak.clone();
+    let sql = "SELECT count(*) FROM pg_stat_activity WHERE application_name LIKE 'replica%' \
+               GROUP BY application_name ORDER BY 1 DESC LIMIT 1";
+    let watching = tokio::spawn(async move {
+        loop {
+            let client = connect.try_connect(PASSWORD).await;
+            while let Some(client) = &client
+                && let Ok(row) = client.query_one(sql, &[]).await
+            {
+                seen.fetch_max(row.get(0), SeqCst);
+                sleep(Duration::from_millis(20)).await;
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+    });
+    (peak, AbortOnDropHandle::new(watching))
 }
 
 /// Keeps some exchanges open at any moment, for the troubles to land in.
@@ -190,6 +244,25 @@ impl Fleet {
                 sleep(LEASE.mul_f64(1.3 * random.f64())).await;
                 self.postgres.resume().await;
             }
+            Trouble::SilentConnections => {
+                self.relays.iter().filter(|_| random.bool()).for_each(Relay::silence)
+            }
+            Trouble::SlowDatabase => {
+                let delay = random.u64(50..200);
+                self.relays.iter().for_each(|relay| relay.delay_round_trips(delay));
+                sleep(LEASE.mul_f64(0.5 + random.f64())).await;
+                self.relays.iter().for_each(|relay| relay.delay_round_trips(0));
+            }
+            Trouble::ReadOnlyDatabase => {
+                self.postgres.alter("default_transaction_read_only", "on").await;
+                sleep(LEASE.mul_f64(1.3 * random.f64())).await;
+                self.postgres.alter("default_transaction_read_only", "off").await;
+            }
+            Trouble::FullDatabase => {
+                self.postgres.execute("SELECT setval('disk_is_full', 1)").await;
+                sleep(LEASE.mul_f64(1.3 * random.f64())).await;
+                self.postgres.execute("SELECT setval('disk_is_full', 2)").await;
+            }
             // A reply that is dropped after a rotation is the one unavoidable loss, so none of these is that.
             Trouble::TokenEndpoint => {
                 let mut fault = random
@@ -212,7 +285,7 @@ impl Fleet {
     }
 
     async fn replace(&mut self, n: usize) -> Broker {
-        let new = self.setup.start().await;
+        let new = start(&self.setup, &self.relays[n]).await;
         self.addresses.lock().unwrap()[n] = new.proxy.clone();
         std::mem::replace(&mut self.replicas[n], new)
     }

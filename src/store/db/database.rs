@@ -1,0 +1,228 @@
+//! Begins transactions, each on the right store and under the settings that keep grants.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::clock::ClockWatch;
+use super::error::{Error, Result};
+use super::health::Health;
+use super::pool::{Lane, Pool, Target};
+use super::transaction::{Session, Tx};
+use super::{postgres, sqlite};
+use crate::base::{Moment, Secret, wall_offset_ms};
+use crate::config::{self, Env, StoreUrl};
+
+const DEADLINE: Duration = Duration::from_secs(8);
+/// With a second between polls, a change still arrives within 5 s if a connection goes silent.
+const POLL_DEADLINE: Duration = Duration::from_secs(3);
+const BULK_DEADLINE: Duration = Duration::from_secs(120);
+/// An idle connection that does not answer BEGIN within this is given up for a new one.
+const IDLE_ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// The store that every transaction must be on.
+#[derive(Clone)]
+pub struct Pin {
+    pub schema: Option<String>,
+    /// Selects one number, which must be `identity`.
+    pub identity_sql: &'static str,
+    pub identity: i64,
+}
+
+pub struct Database {
+    pool: Arc<Pool>,
+    pin: OnceLock<Pin>,
+    /// For `doctor`, which also reads from a standby.
+    inspects: bool,
+    pub health: Arc<Health>,
+    pub clock: ClockWatch,
+}
+
+impl Database {
+    pub fn new(settings: &config::Store) -> Result<Self> {
+        let target = match &settings.url {
+            StoreUrl::Memory => Target::Sqlite(sqlite::Target::Memory),
+            StoreUrl::Sqlite(path) => Target::Sqlite(sqlite::Target::file(path)?),
+            StoreUrl::Postgres(url) => Target::Postgres(Self::postgres_target(&url.get())?.into()),
+        };
+        Self::on(target, settings.max_connections, false)
+    }
+
+    /// Creates nothing, and opens SQLite for reading only.
+    pub fn for_inspection(settings: &config::Store) -> Result<Self> {
+        match &settings.url {
+            StoreUrl::Sqlite(path) => {
+                Self::on(Target::Sqlite(sqlite::Target::ReadOnly(path.clone())), 1, true)
+            }
+            _ => Ok(Self { inspects: true, ..Self::new(settings)? }),
+        }
+    }
+
+    fn on(target: Target, size: usize, inspects: bool) -> Result<Self> {
+        let pool = Pool::new(target, size)?.into();
+        Ok(Self {
+            pool,
+            pin: OnceLock::new(),
+            inspects,
+            health: Health::new().into(),
+            clock: ClockWatch::default(),
+        })
+    }
+
+    pub fn postgres_target(url: &Secret) -> Result<postgres::Target> {
+        postgres::Target::parse(url, &Env::of_process())
+            .map_err(|why| Error::in_settings(format!("store.url {why}")))
+    }
+
+    pub fn url_sets_search_path(&self) -> bool {
+        matches!(&*self.pool.target(), Target::Postgres(target) if target.sets_search_path())
+    }
+
+    pub fn pin(&self, pin: Pin) {
+        let _ = self.pin.set(pin);
+    }
+
+    /// Moves to `url`, if it leads to the same store now. Token requests under way could not be saved in another.
+    pub async fn use_url(&self, url: &Secret) -> Result<()> {
+        let trial = Self::on(Target::Postgres(Self::postgres_target(url)?.into()), 3, false)?;
+        self.pin.get().into_iter().for_each(|pin| trial.pin(pin.clone()));
+        // The trial's connection takes the place of one of ours.
+        let _permits = self.pool.enter(Lane::Read).await?;
+        self.pool.replace_all();
+        let outcome = async { trial.read().await?.commit(()).await }.await;
+        trial.close().await;
+        outcome.map(|()| self.pool.set_target(trial.pool.target()))
+    }
+
+    /// A hung server does not hold this up.
+    pub async fn close(&self) {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.pool.close()).await;
+    }
+
+    /// For the short read that recurs every second.
+    pub async fn poll(&self) -> Result<Tx> {
+        self.pool.close_idle();
+        self.begin(Lane::Poll, POLL_DEADLINE).await
+    }
+
+    pub async fn read(&self) -> Result<Tx> {
+        self.begin(Lane::Read, DEADLINE).await
+    }
+
+    pub async fn write(&self) -> Result<Tx> {
+        self.begin(Lane::Write, DEADLINE).await
+    }
+
+    /// For the renewal of a lease, which must get a second try in time if its connection goes silent.
+    pub async fn renewal(&self, interval: Duration) -> Result<Tx> {
+        self.begin(Lane::Save, interval.clamp(Duration::from_secs(1), DEADLINE)).await
+    }
+
+    /// For a write that saves a refresh token.
+    pub async fn save(&self) -> Result<Tx> {
+        self.begin(Lane::Save, DEADLINE).await
+    }
+
+    /// For a read that goes through whole tables.
+    pub async fn scan(&self) -> Result<Tx> {
+        self.begin(Lane::Read, BULK_DEADLINE).await
+    }
+
+    /// For a write that may take long.
+    pub async fn bulk(&self) -> Result<Tx> {
+        self.begin(Lane::Write, BULK_DEADLINE).await
+    }
+
+    async fn begin(&self, lane: Lane, time: Duration) -> Result<Tx> {
+        let mut deadline = Instant::now() + time;
+        let busy =
+            |_| Error::Unavailable(format!("all its connections stayed busy for {} s", time.as_secs()));
+        let permits: Arc<[_]> = timeout_at(deadline, self.pool.enter(lane)).await.map_err(busy)??.into();
+        loop {
+            // Connecting has its own limit, the URL's `connect_timeout`.
+            let asked = Instant::now();
+            let checkout = self.pool.take().await?;
+            deadline += asked.elapsed();
+            let may_be_stale = !checkout.is_new() && matches!(*self.pool.target(), Target::Postgres(_));
+            let answer_by =
+                deadline.min(Instant::now() + if may_be_stale { IDLE_ANSWER_TIMEOUT } else { DEADLINE });
+            let session = Session::new(checkout, permits.clone(), self.pool.clone(), answer_by);
+            match self.start(session, lane, deadline).await {
+                Err(Error::Unavailable(_) | Error::Standby | Error::OtherStore(_))
+                    if may_be_stale && Instant::now() < deadline =>
+                {
+                    self.pool.replace_all()
+                }
+                Err(error) => {
+                    self.pool.replace_all();
+                    return Err(error);
+                }
+                Ok(tx) => return Ok(tx),
+            }
+        }
+    }
+
+    async fn start(&self, mut session: Session, lane: Lane, deadline: Instant) -> Result<Tx> {
+        let writes = matches!(lane, Lane::Write | Lane::Save);
+        let (mut asked, mut asked_at) = (Moment::now(), std::time::Instant::now());
+        let now = if let Target::Sqlite(target) = &*self.pool.target() {
+            target.check_in_place()?;
+            session.script(if writes { "BEGIN IMMEDIATE" } else { "BEGIN" }).await?;
+            (asked, asked_at) = (Moment::now(), std::time::Instant::now());
+            asked.unix_ms()
+        } else {
+            self.start_on_postgres(&mut session, writes, deadline).await? + wall_offset_ms()
+        };
+        session.deadline = deadline;
+        let health = (writes && self.is_serving()).then(|| self.health.clone());
+        Ok(Tx { session, health, asked, now, clock_step: self.clock.observe(now, asked_at) })
+    }
+
+    /// Until the store is pinned, whoever opens it reports its errors.
+    fn is_serving(&self) -> bool {
+        self.pin.get().is_some() && !self.inspects
+    }
+
+    /// Returns the server's clock. All is checked anew each time, because PgBouncer can change the server unseen.
+    async fn start_on_postgres(&self, session: &mut Session, writes: bool, deadline: Instant) -> Result<i64> {
+        let pin = self.pin.get();
+        let sql = begin_sql(pin, deadline.saturating_duration_since(Instant::now()));
+        let row =
+            session.script(&sql).await?.ok_or_else(|| Error::Unavailable("BEGIN gave no answer".into()))?;
+        if row.get::<String>("standby")? == "t" && !self.inspects {
+            return Err(Error::Standby);
+        }
+        if row.parse_optional("identity")? != pin.map(|pin| pin.identity) {
+            return Err(Error::OtherStore("the database there holds another store".into()));
+        }
+        if row.get::<String>("read_only")? == "on" && !self.inspects {
+            // The address may by now lead to a new primary. Until it does, reads from this server are still of use.
+            self.pool.replace_all();
+            let error = Error::ReadOnly("default_transaction_read_only is on".into());
+            if self.is_serving() {
+                self.health.observe_write_fault(&error);
+            }
+            if writes {
+                return Err(error);
+            }
+        }
+        row.parse("now")
+    }
+}
+
+/// The server ends the statement of a replica that has given up, and the transaction of one that is frozen.
+/// A commit waits for the disk and for any synchronous standby, whatever the default is.
+fn begin_sql(pin: Option<&Pin>, time: Duration) -> String {
+    let schema = pin.and_then(|pin| pin.schema.as_deref()).map(postgres::use_schema).unwrap_or_default();
+    format!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED; {schema} SET LOCAL statement_timeout = {}; SET LOCAL lock_timeout = 0; \
+         SET LOCAL idle_in_transaction_session_timeout = '2s'; \
+         SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now, pg_is_in_recovery() AS standby, \
+         current_setting('transaction_read_only') AS read_only, ({}) AS identity, \
+         CASE WHEN current_setting('synchronous_commit') <> 'remote_apply' \
+         THEN set_config('synchronous_commit', 'on', true) END AS durable",
+        time.as_millis().max(1),
+        pin.map_or("NULL", |pin| pin.identity_sql),
+    )
+}

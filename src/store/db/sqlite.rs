@@ -1,0 +1,197 @@
+//! SQLite. Its calls block, so each statement runs on a thread of the blocking pool.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rusqlite::types::{Value as SqlValue, ValueRef};
+use rusqlite::{ErrorCode, InterruptHandle, OpenFlags};
+
+use super::error::{Error, Result};
+use super::value::{Arg, Row, Value, without_nul};
+use crate::base::{files, lock};
+
+/// How long a statement waits for another process's write.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+const PRAGMAS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; \
+    PRAGMA secure_delete = ON; PRAGMA cache_size = -512";
+
+#[derive(Clone)]
+pub enum Target {
+    Memory,
+    /// With the device and inode that the path had at the start.
+    File(PathBuf, (u64, u64)),
+    ReadOnly(PathBuf),
+}
+
+impl Target {
+    /// Makes the file if it is missing. SQLite would make it readable by all, and its log copies its mode.
+    pub fn file(path: &Path) -> Result<Self> {
+        let created = if path.exists() { Ok(()) } else { files::create_once(path, "") };
+        let id = created.and_then(|()| file_id(path));
+        let id = id.map_err(|error| Error::Refused(format!("cannot create {}: {error}", path.display())))?;
+        Ok(Self::File(path.into(), id))
+    }
+
+    /// A connection would go on writing to a file that was deleted or replaced, and nobody would read that again.
+    pub fn check_in_place(&self) -> Result<()> {
+        match self {
+            Self::File(path, id) if file_id(path).ok() != Some(*id) => {
+                Err(Error::OtherStore(format!("{} was moved, deleted or replaced", path.display())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn connect(&self) -> Result<Connection> {
+        let target = self.clone();
+        let database = blocking(move || target.open()).await?;
+        Ok(Connection {
+            interrupt: database.get_interrupt_handle(),
+            database: Arc::new(Mutex::new(database)),
+        })
+    }
+
+    fn open(&self) -> rusqlite::Result<rusqlite::Connection> {
+        let database = match self {
+            Self::Memory => rusqlite::Connection::open_in_memory()?,
+            Self::File(path, _) => {
+                rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?
+            }
+            Self::ReadOnly(path) => {
+                let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+                rusqlite::Connection::open_with_flags(read_only_uri(path), flags)?
+            }
+        };
+        database.busy_timeout(BUSY_TIMEOUT)?;
+        database.set_prepared_statement_cache_capacity(32);
+        if !matches!(self, Self::ReadOnly(_)) {
+            database.execute_batch(PRAGMAS)?;
+        }
+        Ok(database)
+    }
+}
+
+fn file_id(path: &Path) -> std::io::Result<(u64, u64)> {
+    path.metadata().map(|file| (file.dev(), file.ino()))
+}
+
+/// Even a reader would create the log and its index. With no log, no broker has the file open.
+fn read_only_uri(path: &Path) -> String {
+    let path = path.canonicalize().unwrap_or_else(|_| path.into());
+    let mut log = path.clone().into_os_string();
+    log.push("-wal");
+    let name = percent_encoding::percent_encode(
+        path.as_os_str().as_encoded_bytes(),
+        percent_encoding::NON_ALPHANUMERIC,
+    );
+    format!("file:{name}?immutable={}", u8::from(!Path::new(&log).exists()))
+}
+
+pub struct Connection {
+    database: Arc<Mutex<rusqlite::Connection>>,
+    interrupt: InterruptHandle,
+}
+
+impl Connection {
+    pub async fn script(&self, sql: &str) -> Result<()> {
+        let (database, sql) = (self.database.clone(), sql.to_owned());
+        blocking(move || lock(&database).execute_batch(&sql)).await
+    }
+
+    /// Returns the rows, and how many the statement changed.
+    pub async fn query(&self, sql: &str, args: &[Arg<'_>]) -> Result<(Vec<Row>, u64)> {
+        let (database, sql) = (self.database.clone(), sql.to_owned());
+        let args: Vec<SqlValue> = args.iter().map(to_sqlite).collect();
+        blocking(move || query(&lock(&database), &sql, &args)).await
+    }
+
+    /// Stops a statement that is still running.
+    pub fn interrupt(&self) {
+        self.interrupt.interrupt();
+    }
+
+    pub async fn roll_back(&self) -> Result<()> {
+        let database = self.database.clone();
+        blocking(move || {
+            let database = lock(&database);
+            if database.is_autocommit() { Ok(()) } else { database.execute_batch("ROLLBACK") }
+        })
+        .await
+    }
+}
+
+fn query(database: &rusqlite::Connection, sql: &str, args: &[SqlValue]) -> rusqlite::Result<(Vec<Row>, u64)> {
+    let mut statement = database.prepare_cached(sql)?;
+    // To SQLite, `$2` is a name, and its position is that of its first use.
+    for position in 1..=statement.parameter_count() {
+        let number = statement.parameter_name(position).and_then(|name| name[1..].parse::<usize>().ok());
+        let arg = number.and_then(|number| args.get(number.checked_sub(1)?));
+        statement.raw_bind_parameter(position, arg.ok_or(rusqlite::Error::InvalidQuery)?)?;
+    }
+    let columns: Arc<[String]> = statement.column_names().into_iter().map(String::from).collect();
+    let (mut cursor, mut rows) = (statement.raw_query(), Vec::new());
+    while let Some(row) = cursor.next()? {
+        let values = (0..columns.len()).map(|column| row.get_ref(column).map(from_sqlite));
+        rows.push(Row { columns: columns.clone(), values: values.collect::<rusqlite::Result<_>>()? });
+    }
+    Ok((rows, database.changes()))
+}
+
+fn to_sqlite(arg: &Arg<'_>) -> SqlValue {
+    match *arg {
+        Arg::Int(value) => value.into(),
+        Arg::Text(value) => value.map(|text| without_nul(text).into_owned()).into(),
+        Arg::Bytes(value) => value.to_vec().into(),
+    }
+}
+
+/// What the broker never writes becomes bytes, which fail to read as anything else.
+fn from_sqlite(value: ValueRef<'_>) -> Value {
+    match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => Value::Int(number),
+        ValueRef::Text(bytes) => {
+            str::from_utf8(bytes).map_or_else(|_| Value::Bytes(bytes.into()), |text| Value::Text(text.into()))
+        }
+        ValueRef::Blob(bytes) => Value::Bytes(bytes.into()),
+        ValueRef::Real(_) => Value::Bytes(Vec::new()),
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> rusqlite::Result<T> + Send + 'static,
+) -> Result<T> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.map_err(|_| Error::Unavailable("the statement was cut short".into()))?.map_err(classify)
+}
+
+fn classify(error: rusqlite::Error) -> Error {
+    let message = error.to_string();
+    match error.sqlite_error_code() {
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Error::Damaged(message),
+        Some(ErrorCode::ReadOnly) => Error::ReadOnly(message),
+        Some(ErrorCode::DiskFull) => Error::Full(message),
+        Some(ErrorCode::CannotOpen | ErrorCode::PermissionDenied) => Error::Refused(message),
+        _ => Error::Unavailable(message),
+    }
+}
+
+/// The kind of file system that holds `path`, if SQLite's locks and shared memory cannot be trusted on it.
+pub fn network_file_system(path: &Path) -> Option<&'static str> {
+    const KINDS: [(u32, &str); 10] = [
+        (0x6969, "NFS"),
+        (0x517b, "SMB"),
+        (0xff53_4d42, "SMB"),
+        (0xfe53_4d42, "SMB"),
+        (0x00c3_6400, "CephFS"),
+        (0x0102_1997, "9P"),
+        (0x6573_5546, "FUSE"),
+        (0x0bd0_0bd0, "Lustre"),
+        (0x0116_1970, "GFS2"),
+        (0x7461_636f, "OCFS2"),
+    ];
+    let found = path.ancestors().find_map(|path| rustix::fs::statfs(path).ok())?;
+    KINDS.iter().find(|(magic, _)| *magic == found.f_type as u32).map(|(_, name)| *name)
+}
