@@ -9,9 +9,9 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Request, Response, Uri};
 use http_body::{Body, Frame, SizeHint};
 
-use super::Proxy;
 use super::api_errors::Errors;
 use super::reply::{CutShort, ReplyBody};
+use super::{Proxy, stand_in};
 use crate::base::Moment;
 use crate::config::AppIndex;
 use crate::model::EmployerId;
@@ -126,7 +126,7 @@ impl Call {
             method: details.method.as_str(),
             path: match details.method {
                 Method::CONNECT => details.uri.host().unwrap_or_default(),
-                _ => details.uri.path(),
+                _ => stand_in::redact(details.uri.path()),
             },
             status: self.status,
             caller: self.caller.map(|position| settings.callers[position].name.as_str()),

@@ -100,22 +100,23 @@ impl StandIns {
         Secret::new(format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode([text.as_bytes(), tag.as_ref()].concat())))
     }
 
-    /// The request's stand-in, if it has one. A misplaced one is refused: to ignore it would drop its selectors.
+    /// The request's stand-in, if it has one. A misplaced one is refused: to ignore it would drop its selectors,
+    /// and pass it to Indeed.
     pub fn presented(&self, head: &Head<'_>, now: Moment) -> Result<Option<StandIn>, Problem> {
         let is_marked = |bytes: &[u8]| MARK.find(bytes).is_some();
         let misplaced =
             || refusal("Send the stand-in once, as `Authorization: Bearer STAND_IN`, and nowhere else.");
-        if head.parts.uri.query().is_some_and(|query| is_marked(query.as_bytes())) {
+        if head.parts.uri.path_and_query().is_some_and(|target| is_marked(target.as_str().as_bytes())) {
             return Err(misplaced());
         }
-        let all = || head.parts.headers.get_all(AUTHORIZATION).iter();
-        match head.authorization {
-            Once::One(value) if is_marked(value.as_bytes()) => {
+        let mut marked = head.parts.headers.iter().filter(|(_, value)| is_marked(value.as_bytes()));
+        match (marked.next(), marked.next(), head.authorization) {
+            (None, ..) => Ok(None),
+            (Some((name, value)), None, Once::One(_)) if name == AUTHORIZATION => {
                 let text = credentials(value, "Bearer").and_then(|text| text.strip_prefix(PREFIX.as_bytes()));
                 self.verify(text.ok_or_else(misplaced)?, now).map(Some)
             }
-            Once::Repeated if all().any(|value| is_marked(value.as_bytes())) => Err(misplaced()),
-            _ => Ok(None),
+            _ => Err(misplaced()),
         }
     }
 
@@ -162,6 +163,11 @@ impl StandIns {
         }
         context.sign()
     }
+}
+
+/// For the log: `path` up to the secret part of any stand-in in it.
+pub fn redact(path: &str) -> &str {
+    MARK.find(path.as_bytes()).map_or(path, |start| &path[..start + PREFIX.len()])
 }
 
 fn refusal(detail: &'static str) -> Problem {

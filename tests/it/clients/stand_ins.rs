@@ -76,6 +76,10 @@ async fn an_altered_or_misplaced_stand_in_is_refused() {
         Request::get("/ads").header("authorization", format!("Token {token}")),
         call_with("other").header("authorization", format!("Bearer {token}")),
         Request::get(format!("/ads?access_token={token}")),
+        Request::get(format!("/ads;access_token={token}")),
+        Request::get("/ads").header("x-access-token", &token),
+        call_with("other").header("x-access-token", format!("Bearer {token}")),
+        call_with(&token).header("cookie", format!("token={token}")),
     ];
     for request in flipped.chain(others).map(|text| call_with(&text)).chain(misplaced) {
         let refused = rig.ask(request).await;
@@ -83,6 +87,8 @@ async fn an_altered_or_misplaced_stand_in_is_refused() {
         assert!(refused.header("www-authenticate").unwrap().contains("invalid_token"));
     }
     assert!(rig.upstream.seen().is_empty());
+    until("the path is logged", async || rig.broker.log().contains("/ads;access_token=")).await;
+    assert!(!rig.broker.log().contains(encoded));
 }
 
 #[tokio::test]
