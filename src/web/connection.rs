@@ -73,12 +73,14 @@ async fn run<H: Handler>(
         let handler = handler.clone();
         async move {
             let mut response = handler.handle(request, peer).await;
+            // What follows a refused CONNECT was meant for its target, and must not be read as a request.
+            let is_last = upgrade.is_some() || call.0.drain.is_announced();
             if let Some(upgrade) = upgrade
                 && let Some(tls) = response.extensions_mut().remove()
             {
                 call.0.counts.tunnelled.store(true, Relaxed);
                 *lock(&call.0.tunnel) = Some(Box::new(Tunnel { upgrade, tls }));
-            } else if call.0.drain.is_announced() && !call.0.counts.http2.load(Relaxed) {
+            } else if is_last && !call.0.counts.http2.load(Relaxed) {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(response.map(|body| Counted { body, _call: call }))

@@ -153,6 +153,16 @@ async fn any_other_connect_is_refused_with_advice_and_nothing_is_tunnelled() {
 }
 
 #[tokio::test]
+async fn what_follows_a_refused_connect_is_not_taken_for_a_call() {
+    let rig = Rig::answering(enabled).await;
+    let early = "GET /ads HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
+    let mut socket = rig.write(format!("CONNECT other.example:80 HTTP/1.1\r\n\r\n{early}")).await;
+    let (received, _) = read_to_close(&mut socket).await;
+    assert!(received.starts_with("HTTP/1.1 403") && !received.contains("HTTP/1.1 200"), "{received}");
+    assert_eq!(rig.upstream.connections(), 0);
+}
+
+#[tokio::test]
 async fn a_tunnel_counts_as_a_connection_ends_when_silent_and_finishes_its_call_at_a_stop() {
     let configure = |setup| enabled(setup).set("limits.connections", 1).set("timeouts.header", "2s");
     let mut rig = Rig::start(Upstream::start(Http::One).await, configure).await;
