@@ -111,5 +111,15 @@ fn check(ca: &CertificateDer<'_>) -> Result<(), String> {
             INDEED_HOSTS.join(" and ")
         ));
     }
+    let excluded = constraints.iter().flat_map(|found| found.value.excluded_subtrees.iter().flatten());
+    // An address and its mask, for IPv4 and for IPv6.
+    let everywhere = [&[0; 8][..], &[0; 32]].map(GeneralName::IPAddress);
+    if !everywhere.iter().all(|range| excluded.clone().any(|subtree| subtree.base == *range)) {
+        return Err(
+            "must have name constraints that exclude the IP addresses 0.0.0.0/0 and ::/0, so that its key \
+                    cannot vouch for one"
+                .into(),
+        );
+    }
     Ok(())
 }

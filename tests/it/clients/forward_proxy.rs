@@ -183,24 +183,26 @@ async fn a_tunnel_counts_as_a_connection_ends_when_silent_and_finishes_its_call_
     assert!(rig.broker.events("calls that are still under way").is_empty());
 }
 
-/// Writes a CA that is constrained to `permitted`, and returns its certificate.
-fn write_ca(setup: &Setup, permitted: &[&str], is_ca: bool) -> String {
+const NO_ADDRESS: &[&str] = &["0.0.0.0/0", "::/0"];
+
+fn write_ca(setup: &Setup, permitted: &[&str], excluded: &[&str], is_ca: bool) {
     let (mut params, key) = (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
     params.is_ca =
         if is_ca { rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained) } else { rcgen::IsCa::NoCa };
     let permitted_subtrees =
         permitted.iter().map(|name| rcgen::GeneralSubtree::DnsName(name.to_string())).collect();
-    params.name_constraints = Some(rcgen::NameConstraints { permitted_subtrees, excluded_subtrees: vec![] });
+    let excluded_subtrees =
+        excluded.iter().map(|range| rcgen::GeneralSubtree::IpAddress(range.parse().unwrap())).collect();
+    params.name_constraints = Some(rcgen::NameConstraints { permitted_subtrees, excluded_subtrees });
     let pem = params.self_signed(&key).unwrap().pem();
     setup.write("own.key", key.serialize_pem());
     setup.write("own.pem", &pem);
-    pem
 }
 
 #[tokio::test]
 async fn a_users_own_ca_must_be_constrained_and_is_followed_when_it_changes() {
     let own = |setup: Setup| {
-        write_ca(&setup, &[API, AUTH], true);
+        write_ca(&setup, &[API, AUTH], NO_ADDRESS, true);
         enabled(setup)
             .set("forward_proxy.ca_cert_file", "own.pem")
             .set("forward_proxy.ca_key_file", "own.key")
@@ -212,13 +214,17 @@ async fn a_users_own_ca_must_be_constrained_and_is_followed_when_it_changes() {
     };
     assert!(trusted().await);
     for permitted in [&[][..], &[API], &[API, AUTH, "other.example"], &["com"]] {
-        write_ca(setup, permitted, true);
+        write_ca(setup, permitted, NO_ADDRESS, true);
         setup.run(&["check"]).await.failure(2, &["forward_proxy.ca_cert_file", "name constraints"]);
     }
-    write_ca(setup, &[API, AUTH], false);
+    for excluded in [&[][..], &["0.0.0.0/0"], &["10.0.0.0/8", "::/0"]] {
+        write_ca(setup, &[API, AUTH], excluded, true);
+        setup.run(&["check"]).await.failure(2, &["forward_proxy.ca_cert_file", "IP addresses"]);
+    }
+    write_ca(setup, &[API, AUTH], NO_ADDRESS, false);
     setup.run(&["serve"]).await.failure(2, &["not a CA"]);
     setup.clone().unset("forward_proxy.ca_key_file").run(&["check"]).await.failure(2, &["needs ca_key_file"]);
-    write_ca(setup, &["indeed.com"], true);
+    write_ca(setup, &["indeed.com"], NO_ADDRESS, true);
     until("the new CA is in force", trusted).await;
 }
 
