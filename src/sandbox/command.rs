@@ -59,7 +59,8 @@ fn instructions(sandbox: &Sandbox) -> anyhow::Result<String> {
     let (app, service) = (&clients.confidential, &clients.client_credentials);
     let mut users = String::new();
     for user in &sandbox.users {
-        let token = sandbox.mint_refresh_token(&app.id, &user.sub)?;
+        let token =
+            sandbox.mint_refresh_token(&app.id, &user.sub, super::scopes::ALL.map(String::from).into())?;
         users += &format!("  {}  (sub {}, refresh token {token})\n", user.email, user.sub);
         users.extend(
             user.employers.iter().map(|employer| format!("    {}  {}\n", employer.id, employer.name)),

@@ -18,7 +18,7 @@ use super::samples::{self, SampleClients};
 use super::schema::Schema;
 use super::switches::Switches;
 use super::world::World;
-use super::{api, authorize, control, identity, paths, scopes, tls, token};
+use super::{api, authorize, control, identity, paths, tls, token};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
@@ -157,9 +157,13 @@ impl Sandbox {
         Ok(Self { api_url, auth_url, control_url, ca_file, clients, users, world, _stop: stop.drop_guard() })
     }
 
-    /// A refresh token for a new grant that holds the scopes of all the sandbox's APIs.
-    pub(crate) fn mint_refresh_token(&self, client_id: &str, sub: &str) -> anyhow::Result<String> {
-        let scopes = scopes::ALL.map(String::from).into();
+    /// A refresh token for a new grant.
+    pub(crate) fn mint_refresh_token(
+        &self,
+        client_id: &str,
+        sub: &str,
+        scopes: Vec<String>,
+    ) -> anyhow::Result<String> {
         let consent = Consent { client: client_id.into(), user: sub.into(), scopes };
         let minted = self.world.state().mint(consent, self.world.clock.now_ms());
         minted.map(|(_, token)| token).map_err(|why| anyhow!(why))

@@ -153,6 +153,13 @@ async fn the_kit_gives_all_that_a_test_needs_to_connect_a_customer_and_call() {
 }
 
 #[tokio::test]
+async fn the_sample_customer_has_only_the_scopes_that_the_app_asks_for() {
+    let kit = Kit::start(&["--set", "apps.default.scopes=email,offline_access,employer_access"]).await;
+    let refused = Reply::of(readme_call(kit.get("/proxy_url"))).await.expect(403);
+    assert!(refused.text().contains("INSUFFICIENT_SCOPE"), "{}", refused.text());
+}
+
+#[tokio::test]
 async fn commands_reach_a_running_demo_unless_they_have_settings_of_their_own() {
     let mut kit = Kit::start(&[]).await;
     let reaches = async |command: &mut Command| {

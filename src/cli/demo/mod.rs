@@ -54,7 +54,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 /// Imports the first sample user. The others are left to connect by hand.
 async fn connect_samples(sandbox: &Sandbox, ready: &Ready) -> anyhow::Result<()> {
     let app = ready.tokens.settings.apps.find(None).context("the demo has no default app")?;
-    let token = sandbox.mint_refresh_token(&app.client_id, &sandbox.users[0].sub)?;
+    let token = sandbox.mint_refresh_token(&app.client_id, &sandbox.users[0].sub, app.scopes.clone())?;
     ready.tokens.import(app.index, Secret::new(token), None).await?;
     Ok(())
 }
