@@ -32,7 +32,7 @@ pub async fn check(
             let why = if unused.is_some() {
                 "HTTPS_PROXY does not apply to Indeed"
             } else {
-                "HTTPS_PROXY is not set"
+                "HTTPS_PROXY is not set, or leads to this broker"
             };
             report.ok("proxy", format!("none: {why}"));
             true

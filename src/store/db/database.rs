@@ -87,9 +87,7 @@ impl Database {
     pub async fn use_url(&self, url: &Secret) -> Result<()> {
         let trial = Self::on(Target::Postgres(Self::postgres_target(url)?.into()), 3, false)?;
         self.pin.get().into_iter().for_each(|pin| trial.pin(pin.clone()));
-        // The trial's connection takes the place of one of ours.
-        let _permits = self.pool.enter(Lane::Read).await?;
-        self.pool.replace_all();
+        let _permits = self.pool.reserve_place().await?;
         let outcome = async { trial.read().await?.commit(()).await }.await;
         trial.close().await;
         outcome.map(|()| self.pool.set_target(trial.pool.target()))

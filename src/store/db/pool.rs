@@ -129,6 +129,16 @@ impl Pool {
         Ok(permits)
     }
 
+    /// Makes room for one connection outside the pool. The others stay open: their password may no longer work.
+    pub async fn reserve_place(&self) -> Result<Vec<OwnedSemaphorePermit>> {
+        let mut permits = self.enter(Lane::Read).await?;
+        let places = self.connections.manager().places.clone();
+        let mut is_full = places.available_permits() == 0;
+        self.connections.retain(|_, _| !std::mem::take(&mut is_full));
+        permits.push(places.acquire_owned().await.map_err(|_| closed())?);
+        Ok(permits)
+    }
+
     /// An idle connection, or else a new one. The caller must have entered a lane.
     pub async fn take(&self) -> Result<Checkout> {
         match self.connections.get().await {

@@ -176,7 +176,8 @@ async fn a_database_password_is_followed_as_soon_as_it_works() {
     let session = postgres.try_connect("the-next-password").await.unwrap();
     let sql =
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'indeed-broker'";
-    assert!(!session.query(sql, &[]).await.unwrap().is_empty());
+    until("the broker has a connection to end", async || !session.query(sql, &[]).await.unwrap().is_empty())
+        .await;
     until("new connections work", async || world.call(1).await.status == 200).await;
     assert!(!broker.log().contains("the-next-password"));
 }
