@@ -8,7 +8,8 @@ use crate::base::text::printable;
 ///
 /// Not `to_regclass`, whose cache can miss tables that were made while we waited for the lock.
 const SCHEMAS: &str = "SELECT n.nspname::text AS name, n.nspname = ANY (current_schemas(false)) AS in_path, \
-    has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS readable \
+    has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT') AS readable, \
+    pg_get_userbyid(c.relowner) = current_user AS own \
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
     JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = 'sealed' \
     WHERE c.relname = 'broker_meta' AND c.relkind = 'r' AND c.relpersistence <> 't' \
@@ -30,10 +31,10 @@ impl Location {
         let default = tx.row("SELECT current_schema()::text AS name", args![]).await?;
         let default = default.map(|row| row.get::<Option<String>>("name")).transpose()?.flatten();
         let read = |row: &super::db::Row| {
-            Ok((row.get::<String>("name")?, row.flag("in_path")?, row.flag("readable")?))
+            Ok((row.get::<String>("name")?, row.flag("in_path")?, row.flag("readable")?, row.flag("own")?))
         };
         let (reachable, elsewhere): (Vec<_>, Vec<_>) =
-            tx.read_all(SCHEMAS, args![], read).await?.into_iter().partition(|(_, in_path, _)| *in_path);
+            tx.read_all(SCHEMAS, args![], read).await?.into_iter().partition(|(_, in_path, ..)| *in_path);
 
         let mut location = Self { schema: None, exists: !reachable.is_empty(), warning: None };
         if let [(used, ..), (other, ..), ..] = &reachable[..] {
@@ -42,8 +43,16 @@ impl Location {
         }
         // A URL that names its schema means that one, also for a second store under the same key.
         if let Some(keys) = keys.filter(|_| !location.exists && !db.url_sets_search_path()) {
-            for (schema, ..) in elsewhere.iter().filter(|(.., readable)| *readable) {
-                refuse_if_ours(tx, schema, keys).await?;
+            for (schema, _, readable, own) in &elsewhere {
+                if *readable {
+                    refuse_if_ours(tx, schema, keys).await?;
+                } else if *own {
+                    return Err(Error::in_settings(format!(
+                        "this user's store is in the schema {}, which it may not read, and no second one was made. \
+                         Grant it USAGE on the schema, and SELECT on the tables",
+                        printable(schema, 64)
+                    )));
+                }
             }
         }
         let schema = reachable.into_iter().next().map(|(name, ..)| name).or(default);

@@ -1,8 +1,13 @@
 //! Proves now and then that the store can write, and repairs its times after its clock has gone back.
 
+use super::db::{Error, Tx, intact};
 use super::tables::{access_tokens, grants, keys, meta};
 use super::{Result, Store};
 use crate::model::CLOCK_SLACK_MS;
+
+/// A table that every save changes, and this user may not.
+const FORBIDDEN: &str = "SELECT name FROM unnest(ARRAY['broker_grants', 'broker_access_tokens', 'broker_leases']) name, \
+    unnest(ARRAY['INSERT', 'UPDATE', 'DELETE']) privilege WHERE NOT has_table_privilege(name, privilege) LIMIT 1";
 
 impl Store {
     /// Does nothing unless a check is due. The result goes to the store's health.
@@ -19,8 +24,11 @@ impl Store {
     /// A step from before this process began shows in the time that the last check left.
     async fn write_clock(&self, is_start: bool) -> Result<()> {
         let mut tx = self.db.save().await?;
+        if !is_start {
+            check_privileges(&mut tx).await?;
+        }
         let step = tx.clock_step;
-        if step.is_some() || (is_start && meta::last_clock(&mut tx).await? > tx.now + CLOCK_SLACK_MS) {
+        if step.is_some() || (is_start && may_have_gone_back(&mut tx).await?) {
             tx.lock("clock").await?;
             // No token's row tells how old it really is now. Those in memory go by the monotonic clock, and stay.
             access_tokens::delete_all(&mut tx).await?;
@@ -31,5 +39,24 @@ impl Store {
         tx.commit(()).await?;
         step.into_iter().for_each(|step| self.db.clock.mark_repaired(step));
         Ok(())
+    }
+}
+
+/// That the clock's row can be written says nothing about the other tables.
+async fn check_privileges(tx: &mut Tx) -> Result<()> {
+    if tx.postgres().is_some()
+        && let Some(row) = tx.row(FORBIDDEN, args![]).await?
+    {
+        return Err(Error::Refused(format!("this user may not change {}", row.get::<String>("name")?)));
+    }
+    Ok(())
+}
+
+async fn may_have_gone_back(tx: &mut Tx) -> Result<bool> {
+    match meta::last_clock(tx).await {
+        read @ (Ok(_) | Err(Error::Damaged(_))) => {
+            Ok(intact(read).is_none_or(|last| last > tx.now + CLOCK_SLACK_MS))
+        }
+        Err(error) => Err(error),
     }
 }

@@ -154,6 +154,9 @@ impl Database {
                 }
                 Err(error) => {
                     self.pool.replace_all();
+                    if matches!(lane, Lane::Write | Lane::Save) {
+                        self.health.hasten_write_check();
+                    }
                     return Err(error);
                 }
                 Ok(tx) => return Ok(tx),

@@ -75,6 +75,11 @@ impl Health {
             Moment::now().plus(WRITE_CHECK_INTERVAL.mul_f64(0.8 + 0.2 * fastrand::f64()));
     }
 
+    /// After a write has failed in a way that does not tell whether others would.
+    pub fn hasten_write_check(&self) {
+        lock(&self.0).next_write_check = Moment::now();
+    }
+
     pub fn needs_write_check(&self) -> bool {
         let state = lock(&self.0);
         state.write_fault.is_some() || state.next_write_check.has_passed(Moment::now())

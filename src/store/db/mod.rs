@@ -17,4 +17,4 @@ pub use error::{Error, Result};
 pub use health::CAUSES;
 pub use keyring::Keyring;
 pub use transaction::Tx;
-pub use value::{Arg, BATCH, Row, placeholders};
+pub use value::{Arg, BATCH, Row, intact, placeholders};

@@ -52,10 +52,14 @@ struct Connector {
 
 impl Connector {
     fn is_usable(&self, pooled: &Pooled, metrics: &Metrics) -> bool {
-        let Connection::Postgres(connection) = &pooled.connection else { return true };
-        !connection.is_closed()
-            && metrics.age() < MAX_AGE
-            && pooled.generation == self.generation.load(Ordering::Relaxed)
+        match &pooled.connection {
+            Connection::Sqlite(connection) => !connection.has_lost_log(),
+            Connection::Postgres(connection) => {
+                !connection.is_closed()
+                    && metrics.age() < MAX_AGE
+                    && pooled.generation == self.generation.load(Ordering::Relaxed)
+            }
+        }
     }
 }
 
@@ -165,11 +169,9 @@ impl Pool {
 
     pub fn close_idle(&self) {
         let connector = self.connections.manager();
-        self.connections.retain(|pooled, metrics| match pooled.connection {
-            Connection::Sqlite(_) => true,
-            Connection::Postgres(_) => {
-                connector.is_usable(pooled, &metrics) && pooled.used_at.elapsed() < MAX_IDLE
-            }
+        self.connections.retain(|pooled, metrics| {
+            connector.is_usable(pooled, &metrics)
+                && (matches!(pooled.connection, Connection::Sqlite(_)) || pooled.used_at.elapsed() < MAX_IDLE)
         });
     }
 

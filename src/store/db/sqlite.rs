@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use rusqlite::types::{Value as SqlValue, ValueRef};
@@ -14,14 +14,15 @@ use crate::base::{files, lock};
 
 /// How long a statement waits for another process's write.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+/// The last one reads the file, which opens its log.
 const PRAGMAS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; \
-    PRAGMA secure_delete = ON; PRAGMA cache_size = -512";
+    PRAGMA secure_delete = ON; PRAGMA cache_size = -512; PRAGMA schema_version";
 
 #[derive(Clone)]
 pub enum Target {
     Memory,
-    /// With the device and inode that the path had at the start.
-    File(PathBuf, (u64, u64)),
+    /// With the device and inode that the path had at the start, and the log that the open connections share.
+    File(PathBuf, (u64, u64), Arc<Mutex<Weak<Log>>>),
     ReadOnly(PathBuf),
 }
 
@@ -31,13 +32,13 @@ impl Target {
         let created = if path.exists() { Ok(()) } else { files::create_once(path, "") };
         let id = created.and_then(|()| file_id(path));
         let id = id.map_err(|error| Error::Refused(format!("cannot create {}: {error}", path.display())))?;
-        Ok(Self::File(path.into(), id))
+        Ok(Self::File(path.into(), id, Arc::default()))
     }
 
     /// A connection would go on writing to a file that was deleted or replaced, and nobody would read that again.
     pub fn check_in_place(&self) -> Result<()> {
         match self {
-            Self::File(path, id) if file_id(path).ok() != Some(*id) => {
+            Self::File(path, id, _) if file_id(path).ok() != Some(*id) => {
                 Err(Error::OtherStore(format!("{} was moved, deleted or replaced", path.display())))
             }
             _ => Ok(()),
@@ -45,18 +46,37 @@ impl Target {
     }
 
     pub async fn connect(&self) -> Result<Connection> {
+        self.check_in_place()?;
+        // A new log beside the index of the lost one would damage the file.
+        if self.log().is_some_and(|log| log.is_lost()) {
+            return Err(Error::Unavailable("its -wal or -shm file was deleted, and is still in use".into()));
+        }
         let target = self.clone();
         let database = blocking(move || target.open()).await?;
         Ok(Connection {
             interrupt: database.get_interrupt_handle(),
             database: Arc::new(Mutex::new(database)),
+            log: self.log(),
+        })
+    }
+
+    /// The log that is in use, or else the one that is there now.
+    fn log(&self) -> Option<Arc<Log>> {
+        let Self::File(path, _, shared) = self else { return None };
+        let mut shared = lock(shared);
+        shared.upgrade().or_else(|| {
+            let [commits, index] =
+                ["-wal", "-shm"].map(|end| beside(path, end)).map(|path| Some((file_id(&path).ok()?, path)));
+            let log = Arc::new(Log([commits?, index?]));
+            *shared = Arc::downgrade(&log);
+            Some(log)
         })
     }
 
     fn open(&self) -> rusqlite::Result<rusqlite::Connection> {
         let database = match self {
             Self::Memory => rusqlite::Connection::open_in_memory()?,
-            Self::File(path, _) => {
+            Self::File(path, ..) => {
                 rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?
             }
             Self::ReadOnly(path) => {
@@ -73,6 +93,21 @@ impl Target {
     }
 }
 
+/// The `-wal` file, which holds the latest commits, and the `-shm` file, through which processes take turns at it.
+pub struct Log([((u64, u64), PathBuf); 2]);
+
+impl Log {
+    fn is_lost(&self) -> bool {
+        self.0.iter().any(|(id, path)| file_id(path).ok() != Some(*id))
+    }
+}
+
+fn beside(database: &Path, end: &str) -> PathBuf {
+    let mut path = database.canonicalize().unwrap_or_else(|_| database.into()).into_os_string();
+    path.push(end);
+    path.into()
+}
+
 fn file_id(path: &Path) -> std::io::Result<(u64, u64)> {
     path.metadata().map(|file| (file.dev(), file.ino()))
 }
@@ -80,21 +115,38 @@ fn file_id(path: &Path) -> std::io::Result<(u64, u64)> {
 /// Even a reader would create the log and its index. With no log, no broker has the file open.
 fn read_only_uri(path: &Path) -> String {
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
-    let mut log = path.clone().into_os_string();
-    log.push("-wal");
     let name = percent_encoding::percent_encode(
         path.as_os_str().as_encoded_bytes(),
         percent_encoding::NON_ALPHANUMERIC,
     );
-    format!("file:{name}?immutable={}", u8::from(!Path::new(&log).exists()))
+    format!("file:{name}?immutable={}", u8::from(!beside(&path, "-wal").exists()))
 }
 
 pub struct Connection {
     database: Arc<Mutex<rusqlite::Connection>>,
     interrupt: InterruptHandle,
+    log: Option<Arc<Log>>,
+}
+
+impl Drop for Connection {
+    /// Only the open connections can still read a deleted log, so they copy its commits into the file.
+    fn drop(&mut self) {
+        if let (true, Ok(database)) = (self.has_lost_log(), self.database.try_lock()) {
+            let outcome = database.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+            tracing::warn!(
+                ?outcome,
+                "the store's -wal or -shm file is gone, so the latest commits are copied into the store"
+            );
+        }
+    }
 }
 
 impl Connection {
+    /// Its commits would go to a deleted file, and be lost in a crash.
+    pub fn has_lost_log(&self) -> bool {
+        self.log.as_ref().is_some_and(|log| log.is_lost())
+    }
+
     pub async fn script(&self, sql: &str) -> Result<()> {
         let (database, sql) = (self.database.clone(), sql.to_owned());
         blocking(move || lock(&database).execute_batch(&sql)).await

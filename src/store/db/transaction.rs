@@ -160,9 +160,10 @@ impl Tx {
     }
 
     fn note(&self, error: &Error) {
-        if let (Some(health), Error::ReadOnly(_) | Error::Full(_) | Error::Refused(_)) = (&self.health, error)
-        {
-            health.observe_write_fault(error);
+        let Some(health) = &self.health else { return };
+        match error {
+            Error::ReadOnly(_) | Error::Full(_) | Error::Refused(_) => health.observe_write_fault(error),
+            _ => health.hasten_write_check(),
         }
     }
 

@@ -90,3 +90,13 @@ async fn other_damaged_values_cost_no_grant_no_list_and_no_backup() {
     broker.admin_delete(&format!("/v1/grants/{id}")).await.expect(200);
     world.call(1).await.expect_error(424, "not_connected");
 }
+
+#[tokio::test]
+async fn a_damaged_record_of_the_clock_does_not_stop_the_start() {
+    let mut world = super::strict_world(1, Setup::on_sqlite).await;
+    world.broker.stop().await;
+    world.setup.alter_sqlite("state/store.db", "UPDATE broker_meta SET value = 'x' WHERE name = 'clock'");
+    world.broker = world.setup.start().await;
+    world.call(0).await.expect_employer(world.employer(0));
+    assert_eq!(world.broker.metric("store_damaged_values", &[]).await, 1.0);
+}

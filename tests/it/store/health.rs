@@ -107,3 +107,17 @@ async fn a_slow_connect_is_waited_for_as_long_as_the_url_says() {
     let impatient = with_timeout(world.setup.clone(), 2).spawn();
     until("it says why", async || impatient.log().contains("connect_timeout, 2 s")).await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_missing_privilege_is_reported_until_it_is_granted() {
+    let postgres = Postgres::start().await;
+    let world = super::unprivileged_world(&postgres).await;
+    postgres.execute("REVOKE UPDATE ON plain.broker_grants FROM plain").await;
+    world.call(0).await.expect(503);
+    until("a check finds it too", async || world.broker.log().contains("may not change broker_grants")).await;
+    until_problem(&world.broker, Some("write_failed")).await;
+    assert!(world.broker.events("the store can write again").is_empty());
+    postgres.execute("GRANT UPDATE ON plain.broker_grants TO plain").await;
+    until_problem(&world.broker, None).await;
+}

@@ -12,7 +12,8 @@ mod urls;
 
 use std::time::{Duration, Instant};
 
-use crate::harness::{Broker, Setup, World, until};
+use crate::harness::postgres::PASSWORD;
+use crate::harness::{Broker, Postgres, Setup, World, until};
 
 /// Against a server that revokes a grant when a spent refresh token returns.
 async fn strict_world(employers: usize, configure: impl FnOnce(Setup) -> Setup) -> World {
@@ -45,4 +46,14 @@ async fn expect_deletion_arrives(through: &Broker, grant: &str, replica: &Broker
     .await;
     println!("a deleted grant was last served after {:?}", last_served - deleted);
     assert!(last_served - deleted < Duration::from_secs(5));
+}
+
+/// On PostgreSQL as the user `plain`, who is no superuser. It may make tables in `public` and in the schema `plain`.
+async fn unprivileged_world(postgres: &Postgres) -> World {
+    let role = format!("CREATE ROLE plain LOGIN PASSWORD '{PASSWORD}'");
+    postgres
+        .execute(&format!("{role}; CREATE SCHEMA plain; GRANT ALL ON SCHEMA plain, public TO plain"))
+        .await;
+    let url = postgres.url().replace("//broker", "//plain");
+    strict_world(1, |setup| postgres.store_for(setup).set("store.url", url)).await
 }

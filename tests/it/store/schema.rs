@@ -58,3 +58,13 @@ async fn an_address_that_leads_to_another_or_an_empty_database_is_an_outage() {
     }
     world.call(1).await.expect_employer(world.employer(1));
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_user_that_may_no_longer_use_its_schema_gets_no_second_store() {
+    let postgres = Postgres::start().await;
+    let world = super::unprivileged_world(&postgres).await;
+    postgres.execute("REVOKE USAGE ON SCHEMA plain FROM plain").await;
+    world.setup.run(&["serve"]).await.failure(2, &["schema plain", "USAGE"]);
+    assert_eq!(postgres.number(STORES).await, 1);
+}

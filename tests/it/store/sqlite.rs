@@ -35,6 +35,35 @@ async fn a_file_that_is_moved_away_is_an_outage_and_no_second_store_is_made() {
     until("it serves again", async || world.call(0).await.status == 200).await;
 }
 
+#[tokio::test]
+async fn a_log_that_is_deleted_under_a_running_broker_loses_no_grant() {
+    for ends in [&["wal", "shm"][..], &["wal"], &["shm"]] {
+        let mut world = strict_world(2, Setup::on_sqlite).await;
+        for end in ends {
+            std::fs::remove_file(world.setup.path(&format!("state/store.db-{end}"))).unwrap();
+        }
+        until("it serves", async || world.call(0).await.status == 200).await;
+        until("it is logged", async || world.broker.log().contains("-shm file is gone")).await;
+        world.kill_and_restart().await;
+        world.call(1).await.expect_employer(world.employer(1));
+        world.assert_grant_is_whole().await;
+    }
+}
+
+#[tokio::test]
+async fn a_write_lock_that_another_program_keeps_is_reported_soon_after_a_failed_write() {
+    let world = strict_world(1, Setup::on_sqlite).await;
+    let other = rusqlite::Connection::open(world.setup.path("state/store.db")).unwrap();
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let locked = std::time::Instant::now();
+    world.call(0).await.expect(503);
+    until_problem(&world.broker, Some("write_failed")).await;
+    // The idle check would come after 24 s at the earliest, and take 5 s.
+    assert!(locked.elapsed().as_secs() < 24);
+    drop(other);
+    until_problem(&world.broker, None).await;
+}
+
 /// The command, in mount and process namespaces of its own in which `mount` has run. `$0` is the folder.
 fn after_mounting(setup: &Setup, mount: &str, args: &[&str]) -> tokio::process::Command {
     let (folder, script) =

@@ -94,6 +94,10 @@ const CASES: &[(&str, &str, &str, Verdict, Verdict, &str)] = &[
     ("server", "{login}{plain}/postgres?sslmode=require", "", Fails, Fails, "does not support TLS"),
     ("server", "{login}{plain}/postgres?ssl=true", "", Fails, Fails, "does not support TLS"),
     ("server", "{login}{plain}/postgres", "PGSSLMODE=require", Fails, Fails, "does not support TLS"),
+    ("server", "{login}{plain}/postgres", "PGREQUIRESSL=1", Fails, Fails, "does not support TLS"),
+    ("server", "{login}{plain}/postgres?sslmode=prefer&ssl=true", "", Fails, Fails, "does not support TLS"),
+    ("server", "{login}{plain}/postgres?ssl=false", "PGSSLMODE=require", Fails, Fails, "does not support TLS"),
+    ("server", "{login}{plain}/postgres?gsslib=gssapi&sslsni=true", "", Plain, Plain, "gsslib"),
     ("server", "{login}{plain}/postgres?channel_binding=require", "", Fails, Fails, "channel binding"),
     ("server", "{login}{plain}/postgres?gssencmode=require", "", Fails, Fails, "gssencmode"),
     ("server", "{login}{plain}/postgres?service=mine", "", Fails, Fails, "service"),
@@ -108,7 +112,7 @@ const CASES: &[(&str, &str, &str, Verdict, Verdict, &str)] = &[
     ("server", "{login}127.0.0.1:1,{plain}/postgres?target_session_attrs=read-write", "", Plain, Plain, ""),
     ("server", "{login}127.0.0.1:1/postgres", "", Fails, Fails, "Connection refused"),
     ("server", "{login}{plain}/postgres?port=99999", "", Fails, Fails, "invalid port"),
-    ("server", "{login}{plain}/postgres?connect_timeout=soon", "", Fails, Fails, "connect_timeout"),
+    ("server", "{login}{plain}/postgres?connect_timeout=10s", "", Fails, Plain, "connect_timeout"),
     ("server", "{login}{plain}/postgres?keepalives_idle=77&options=-c%20work_mem%3D8MB", "", Plain, Plain, "keepalives_idle"),
     ("server", "{login}{tls}/postgres", "", Tls, Tls, ""),
     ("server", "{login}{tls}/postgres?sslmode=disable", "", Plain, Plain, ""),
@@ -138,6 +142,10 @@ const CASES: &[(&str, &str, &str, Verdict, Verdict, &str)] = &[
     ("server", "{login}{tls}/postgres?sslmode=require&sslrootcert={dir}/missing.pem", "", Tls, Fails, "sslrootcert"),
     ("server", "{login}{tls}/postgres?ssl-mode=verify-full&ssl-ca={dir}/ca.pem", "", Fails, Tls, ""),
     ("server", "{login}{plain}/postgres?pool_size=the-value", "", Fails, Plain, "pool_size"),
+    ("server", "{login}{plain}/postgres?dns_ttl_seconds=5&sslcertmode=allow", "", Fails, Plain, "dns_ttl_seconds"),
+    ("server", "{login}{plain}/postgres?useSSL=false&ssl=off", "", Fails, Plain, "useSSL"),
+    ("server", "{login}{plain}/postgres?channel_binding=", "PGSSLMODE=", Fails, Plain, ""),
+    ("server", "{login}{tls}/postgres?ssl=true", "PGSSLMODE=verify-full", Tls, Fails, "certificate"),
     ("server", "{login}{plain}/postgres?requirepeer=postgres", "", Plain, Fails, "requirepeer"),
     ("version1", "{login}db.test:{port}/postgres?{address}&{full}", "", Tls, Tls, ""),
     ("version1", "{login}{tls}/postgres?sslmode=require&ssl_max_protocol_version=TLSv1.2", "", Tls, Tls, ""),
@@ -251,6 +259,9 @@ async fn check_names_an_ignored_parameter_and_refuses_a_misspelt_protection_with
     assert!(warned.code == Some(0) && warned.stderr.contains("passwrd"), "{warned:?}");
     check("ssl_root_cert=hunter2").await.failure(2, &["store.url", "sslrootcert"]);
     check("require_auth=hunter2").await.failure(2, &["require_auth"]);
+    check("sslcertmode=require").await.failure(2, &["sslcertmode"]);
+    check("tlsInsecure=false").await.failure(2, &["tlsInsecure"]);
+    check("sslmode=").await.failure(2, &["sslmode"]);
     check("sslmode=hunter2").await.failure(2, &["sslmode", "verify-full"]);
     check("sslmode=verify-ca&ssl=false").await.failure(2, &["needs sslrootcert"]);
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::config::Env;
 
-const VARIABLES: [(&str, &str); 24] = [
+const VARIABLES: [(&str, &str); 25] = [
     ("host", "PGHOST"),
     ("hostaddr", "PGHOSTADDR"),
     ("port", "PGPORT"),
@@ -18,6 +18,7 @@ const VARIABLES: [(&str, &str); 24] = [
     ("sslmode", "PGSSLMODE"),
     ("sslrootcert", "PGSSLROOTCERT"),
     ("sslcert", "PGSSLCERT"),
+    ("sslcertmode", "PGSSLCERTMODE"),
     ("sslkey", "PGSSLKEY"),
     ("sslcrl", "PGSSLCRL"),
     ("sslcrldir", "PGSSLCRLDIR"),
@@ -48,7 +49,10 @@ const PROTECTIVE: [&str; 12] = [
 ];
 
 /// These look protective, and are not.
-const HARMLESS: [&str; 4] = ["sslcompression", "sslnegotiation", "sslpassword", "sslkeylogfile"];
+const HARMLESS: [&str; 5] = ["gsslib", "sslcompression", "sslnegotiation", "sslpassword", "sslkeylogfile"];
+
+/// What libraries call their switch for TLS. Turned off, it asks for nothing.
+const SWITCHES: [&str; 5] = ["ssl", "requiressl", "tls", "usessl", "usetls"];
 
 pub struct Parameters {
     values: BTreeMap<String, String>,
@@ -58,22 +62,33 @@ pub struct Parameters {
 impl Parameters {
     pub fn new(from_url: Vec<(String, String)>, env: &Env) -> Result<Self, String> {
         let mut values: BTreeMap<String, String> = BTreeMap::new();
+        let (mut warnings, variable) =
+            (Vec::new(), |name: &str| env.0.get(name).filter(|value| !value.is_empty()));
         for (name, value) in from_url {
-            // These say "no demand" or "at least TLS", and so must not weaken an sslmode beside them.
-            let is_shorthand = name == "ssl" || name == "requiressl";
+            if SWITCHES.contains(&&*plain(&name)) && is_off(&value) {
+                warnings.push(ignored(&shown(&name, &value)));
+                continue;
+            }
+            // These say "at least TLS", and so must not weaken a mode that verifies.
+            let mode = values.get("sslmode").or(variable("PGSSLMODE"));
+            let is_met = (name == "ssl" || name == "requiressl")
+                && mode.is_some_and(|mode| mode.to_ascii_lowercase().starts_with("verify"));
             let (name, value) = canonical(name, value)?;
             match values.get_mut(&name) {
                 Some(earlier) if name == "options" => *earlier = format!("{earlier} {value}"),
-                Some(_) if is_shorthand => {}
+                _ if is_met => {}
                 _ => drop(values.insert(name, value)),
             }
         }
-        for (name, variable) in VARIABLES {
-            if let Some(value) = env.0.get(variable) {
+        for (name, in_env) in VARIABLES {
+            if let Some(value) = variable(in_env) {
                 values.entry(name.into()).or_insert_with(|| value.clone());
             }
         }
-        Ok(Self { values, warnings: Vec::new() })
+        if variable("PGREQUIRESSL").is_some_and(|value| value.starts_with('1')) {
+            values.entry("sslmode".into()).or_insert_with(|| "require".into());
+        }
+        Ok(Self { values, warnings })
     }
 
     /// An empty value counts as none.
@@ -82,7 +97,9 @@ impl Parameters {
     }
 
     pub fn one_of<T: Copy>(&mut self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>, String> {
-        let Some(value) = self.values.remove(name) else { return Ok(None) };
+        // An empty sslmode is most likely a template's missing value.
+        let value = self.values.remove(name).filter(|value| !value.is_empty() || name == "sslmode");
+        let Some(value) = value else { return Ok(None) };
         let found = choices
             .iter()
             .find(|(word, _)| word.eq_ignore_ascii_case(&value))
@@ -93,16 +110,10 @@ impl Parameters {
         })
     }
 
-    /// Returns the warnings. A name is shown only if it looks like one, since it may be a piece of a password.
+    /// Returns the warnings.
     pub fn finish(mut self) -> Result<Vec<String>, String> {
         for (name, value) in &self.values {
-            let is_name = (1..=40).contains(&name.len())
-                && name.bytes().all(|byte| byte.is_ascii_alphabetic() || b"_-.".contains(&byte));
-            let shown = if is_name && !value.is_empty() {
-                format!("the parameter {name}")
-            } else {
-                "a malformed parameter".into()
-            };
+            let shown = shown(name, value);
             match resembles_protection(name) {
                 Some(known) if known == name && value.is_empty() => {}
                 Some(known) if known == name => {
@@ -111,11 +122,34 @@ impl Parameters {
                 Some(known) => {
                     return Err(format!("has {shown}, which is not known and may be meant as {known}"));
                 }
-                None => self.warnings.push(format!("store.url has {shown}, which the broker ignores")),
+                None => self.warnings.push(ignored(&shown)),
             }
         }
         Ok(self.warnings)
     }
+}
+
+/// A name is shown only if it looks like one, since it may be a piece of a password.
+fn shown(name: &str, value: &str) -> String {
+    let is_name = (1..=40).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphabetic() || b"_-.".contains(&byte));
+    if is_name && !value.is_empty() {
+        format!("the parameter {name}")
+    } else {
+        "a malformed parameter".into()
+    }
+}
+
+fn ignored(shown: &str) -> String {
+    format!("store.url has {shown}, which the broker ignores")
+}
+
+pub fn is_off(value: &str) -> bool {
+    ["0", "false", "off", "no", "disable"].iter().any(|word| word.eq_ignore_ascii_case(value))
+}
+
+fn plain(name: &str) -> String {
+    name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "")
 }
 
 /// Other spellings that libpq or earlier versions of the broker take.
@@ -132,7 +166,6 @@ fn canonical(name: String, value: String) -> Result<(String, String), String> {
         ("ssl-cert", value) => ("sslcert", value),
         ("ssl-key", value) => ("sslkey", value),
         ("ssl" | "requiressl", "true" | "1") => ("sslmode", "require"),
-        ("ssl" | "requiressl", "false" | "0") => ("sslmode", "prefer"),
         ("ssl" | "requiressl", _) => return Err(format!("has an unknown value for {name}; use sslmode")),
         other => other,
     };
@@ -140,10 +173,9 @@ fn canonical(name: String, value: String) -> Result<(String, String), String> {
 }
 
 fn resembles_protection(name: &str) -> Option<&'static str> {
-    let plain = |name: &str| name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "");
     let distance = |known: &&str| strsim::damerau_levenshtein(&plain(name), &plain(known));
     let nearest = PROTECTIVE.into_iter().min_by_key(distance)?;
-    let is_about_tls = ["ssl", "tls"].iter().any(|word| plain(name).contains(word));
+    let is_about_tls = ["ssl", "tls"].iter().any(|word| name.to_ascii_lowercase().contains(word));
     let is_close = distance(&nearest) <= if nearest == "service" { 0 } else { 2 };
     (!HARMLESS.contains(&name) && (is_close || is_about_tls)).then_some(nearest)
 }

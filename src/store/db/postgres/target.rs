@@ -76,7 +76,7 @@ impl Target {
             last_primary: AtomicUsize::new(0),
             config,
             tls: Tls::read(&mut parameters, &home)?,
-            connect_timeout: connect_timeout(&mut parameters)?,
+            connect_timeout: connect_timeout(&mut parameters),
             passwords: ["password", "password_with_spaces"]
                 .iter()
                 .filter_map(|name| parameters.take(name))
@@ -147,13 +147,16 @@ fn default_host(port: u16) -> String {
     ["/var/run/postgresql", "/private/tmp", "/tmp"].into_iter().find(has_socket).unwrap_or("localhost").into()
 }
 
-fn connect_timeout(parameters: &mut Parameters) -> Result<Duration, String> {
-    let Some(text) = parameters.take("connect_timeout") else { return Ok(CONNECT_TIMEOUT) };
-    let seconds: i64 =
-        text.trim().parse().map_err(|_| "has a connect_timeout that is not a number of seconds")?;
-    Ok(Duration::from_secs(if seconds > 0 {
-        seconds.unsigned_abs().clamp(2, MAX_CONNECT_SECONDS)
-    } else {
-        MAX_CONNECT_SECONDS
-    }))
+fn connect_timeout(parameters: &mut Parameters) -> Duration {
+    match parameters.take("connect_timeout").map(|text| text.trim().parse::<i64>()) {
+        None => CONNECT_TIMEOUT,
+        Some(Ok(..=0)) => Duration::from_secs(MAX_CONNECT_SECONDS),
+        Some(Ok(seconds)) => Duration::from_secs(seconds.unsigned_abs().clamp(2, MAX_CONNECT_SECONDS)),
+        Some(Err(_)) => {
+            let warning =
+                "store.url has a connect_timeout that is not whole seconds, which the broker ignores";
+            parameters.warnings.push(warning.into());
+            CONNECT_TIMEOUT
+        }
+    }
 }

@@ -9,7 +9,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, SupportedProtocolVersion};
 
-use super::parameters::Parameters;
+use super::parameters::{Parameters, is_off};
 use super::verify::{Trust, Verifier};
 use crate::base::tls;
 
@@ -98,7 +98,8 @@ impl Tls {
         if versions.is_empty() {
             return Err("allows neither TLS 1.2 nor TLS 1.3".into());
         }
-        let sends_name = parameters.one_of("sslsni", &[("0", false), ("1", true)])?.unwrap_or(true);
+        let sends_name = !parameters.take("sslsni").is_some_and(|value| is_off(&value));
+        parameters.one_of("sslcertmode", &[("allow", ())])?;
         Ok(Self { mode, system_roots, roots, revocations, certificate, key, versions, sends_name })
     }
 

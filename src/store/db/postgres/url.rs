@@ -11,7 +11,9 @@ pub fn split(url: &str) -> Result<Vec<(String, String)>, String> {
     let (user, password) = user_info.split_once(':').unwrap_or((user_info, ""));
     let (names, ports): (Vec<&str>, Vec<&str>) =
         hosts.split(',').map(split_port).collect::<Result<_, _>>()?;
-    if user_info.is_empty() && database.contains('@') {
+    // In `user:12/34@host`, a password would pass for a port and a database, and errors would quote it.
+    let names_user = !user_info.is_empty() || query.split('&').any(|pair| pair.starts_with("user="));
+    if !names_user && hosts.contains(':') && database.contains('@') {
         return Err(ESCAPE.into());
     }
 
@@ -74,6 +76,7 @@ mod tests {
             ("postgres://u:pw@/db?host=/dir", "user=u password=pw dbname=db host=/dir"),
             ("postgres://%2Fdir:1,[::1],b:3/d%20b", "host=/dir,::1,b port=1,,3 dbname=d b"),
             ("postgres://u:a@b?c#d:e@h", "user=u password=a@b?c#d:e host=h"),
+            ("postgres://h:1/a@b?user=u", "host=h port=1 dbname=a@b user=u"),
             ("postgres://h?user=a@b&options=-c+x%3D1&&flag", "host=h user=a@b options=-c x=1 flag="),
         ] {
             let pairs: Vec<String> =
