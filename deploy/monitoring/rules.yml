@@ -34,6 +34,29 @@ groups:
         annotations:
           summary: "Most token exchanges of app {{ $labels.app }} get no usable answer"
           runbook: docs/alerts.md#indeedbrokerexchangesfailing
+      - alert: IndeedBrokerCircuitBreakerOpen
+        expr: max by (namespace, app) (indeed_broker_token_circuit_breaker{state="open"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Token requests of app {{ $labels.app }} get no clear answer, and each may lose a grant"
+          runbook: docs/alerts.md#indeedbrokercircuitbreakeropen
+      - alert: IndeedBrokerTokenQueueSlow
+        expr: |
+          histogram_quantile(0.9, sum by (namespace, app, le)
+            (rate(indeed_broker_token_queue_wait_seconds_bucket{priority="caller"}[10m]))) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Callers of app {{ $labels.app }} queue for tokens for more than 5 s"
+          runbook: docs/alerts.md#indeedbrokertokenqueueslow
+      - alert: IndeedBrokerUnownedGrants
+        expr: max by (namespace) (indeed_broker_unowned_grants) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Grants whose app or client id a broker does not have: {{ $value }}"
+          runbook: docs/alerts.md#indeedbrokerunownedgrants
       - alert: IndeedBrokerBadClientCredentials
         expr: sum by (namespace, app) (increase(indeed_broker_token_exchanges_total{outcome="bad_client"}[15m])) > 0
         labels: {severity: critical}

@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 use super::views::EmployerRow;
 use crate::base::Moment;
 use crate::config::App;
+use crate::indeed::IdentityError;
 use crate::model::{Employer, TokenSource};
 use crate::tokens::{KeyRef, Tokens};
 use crate::web::{Code, Problem};
@@ -82,7 +83,7 @@ impl AppInfo {
         };
         let mut answer = tokens.indeed.appinfo(&token.secret()).await;
         // Like any call, this one is repeated once if Indeed rejects the token.
-        if answer.as_ref().is_err_and(|why| why.to_string().ends_with("answered 401"))
+        if matches!(answer, Err(IdentityError::Rejected(_)))
             && let Ok(Some(newer)) = tokens.replace(&token, tokens.settings.tokens.replace_interval).await
         {
             answer = tokens.indeed.appinfo(&newer.secret()).await;

@@ -15,6 +15,7 @@ mod paging;
 mod process;
 mod tokens;
 pub mod views;
+pub mod warm_ups;
 
 use std::sync::Arc;
 
@@ -46,6 +47,7 @@ pub fn router(admin: Admin) -> Router {
         .route("/v1/dashboard-links", post(dashboard::sign_in::create_link))
         .route("/openapi.json", get(openapi::describe))
         .route("/v1/tokens", post(tokens::hand_out))
+        .route("/v1/warm-ups", post(warm_ups::warm_up))
         .route("/v1/shutdown", post(process::shutdown))
         .merge(links::router())
         .method_not_allowed_fallback(async || {

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
-use super::{dashboard, employers, events, grants, links, process, tokens};
+use super::{dashboard, employers, events, grants, links, process, tokens, warm_ups};
 use crate::model::{Cause, EventKind, GrantState, LinkState, Picker};
 use crate::web::Code;
 
@@ -40,6 +40,7 @@ struct Problem {
         events::list,
         employers::list,
         tokens::hand_out,
+        warm_ups::warm_up,
         dashboard::sign_in::create_link,
         process::shutdown,
         describe,

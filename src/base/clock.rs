@@ -23,6 +23,11 @@ impl Moment {
         Self { mono_us: micros(START.elapsed()), wall_ms: millis(wall) + wall_offset_ms() }
     }
 
+    #[cfg(test)]
+    pub fn at(mono_ms: i64, wall_ms: i64) -> Self {
+        Self { mono_us: mono_ms * 1000, wall_ms }
+    }
+
     pub fn plus_ms(self, ms: i64) -> Self {
         Self {
             mono_us: self.mono_us.saturating_add(ms.saturating_mul(1000)),
@@ -55,6 +60,31 @@ impl Moment {
 
     pub fn unix_ms(self) -> i64 {
         self.wall_ms
+    }
+}
+
+/// Milliseconds that never go back. They jump ahead with the wall clock, as after a suspension.
+pub struct Timeline {
+    read_at: Moment,
+    skipped_ms: i64,
+}
+
+impl Timeline {
+    pub fn new() -> Self {
+        Self { read_at: Moment::now(), skipped_ms: 0 }
+    }
+
+    pub fn now(&mut self) -> i64 {
+        let now = Moment::now();
+        let ahead_ms = now.wall_ms - self.read_at.wall_ms - millis(now.since(self.read_at));
+        self.skipped_ms += if ahead_ms >= 500 { ahead_ms } else { 0 };
+        self.read_at = now;
+        self.last()
+    }
+
+    /// What [`Timeline::now`] last returned.
+    pub fn last(&self) -> i64 {
+        self.read_at.mono_us / 1000 + self.skipped_ms
     }
 }
 

@@ -9,7 +9,7 @@ pub mod tls;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use clock::{Moment, follow_test_clock, millis, rfc3339, wall_offset_ms};
+pub use clock::{Moment, Timeline, follow_test_clock, millis, rfc3339, wall_offset_ms};
 pub use secret::{Secret, fingerprint, random_bytes, random_text};
 
 /// What the broker calls itself to Indeed. Its CDN refuses some libraries' default names.

@@ -37,6 +37,7 @@ mod shutdown;
 mod table;
 mod token;
 mod wait;
+mod warm;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -78,6 +79,7 @@ enum Command {
     Grants(grants::Args),
     Employers(employers::Args),
     Token(token::Args),
+    Warm(warm::Args),
     Env(env::Args),
     Dashboard(dashboard::Args),
     Keys(keys::Args),
@@ -118,6 +120,7 @@ fn dispatch(cli: Cli) -> anyhow::Result<()> {
         }
         Command::Employers(args) => block_on(employers::run(&args, &running()?)),
         Command::Token(args) => block_on(token::run(&args, &running()?)),
+        Command::Warm(args) => block_on(warm::run(&args, &running()?)),
         Command::Env(args) => env::run(&args, &running()?),
         Command::Dashboard(args) => block_on(dashboard::run(&args, &running()?)),
         Command::Completions(args) => completions::run(&args),

@@ -7,6 +7,7 @@ use super::live::{self, LiveSecret};
 use super::reader::{Parsed, Section};
 use super::{Result, values};
 use crate::base::fingerprint;
+use crate::model::GrantCount;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -94,22 +95,28 @@ impl App {
     }
 }
 
-/// By an app's name, a fingerprint of every setting that would make a stored access token the wrong one.
+/// By an app's name, its client id and a fingerprint of every setting that would make a stored access token the wrong one.
 #[derive(Clone, Debug)]
-pub struct Audiences(BTreeMap<String, i64>);
+pub struct Audiences(BTreeMap<String, (String, i64)>);
 
 impl Audiences {
     pub(super) fn new(apps: &Apps, api_url: &str) -> Self {
         let audience = |app: &App| {
             let scopes =
                 app.scopes.iter().map(String::as_str).filter(|_| app.flow == Flow::ClientCredentials);
-            (app.name.clone(), fingerprint([app.client_id.as_str(), api_url].into_iter().chain(scopes)))
+            let audience = fingerprint([app.client_id.as_str(), api_url].into_iter().chain(scopes));
+            (app.name.clone(), (app.client_id.clone(), audience))
         };
         Self(apps.iter().map(audience).collect())
     }
 
     pub fn of(&self, app: &str) -> i64 {
-        self.0.get(app).copied().unwrap_or_default()
+        self.0.get(app).map_or(0, |(_, audience)| *audience)
+    }
+
+    /// Empty for an app that the settings do not have.
+    pub fn client_id(&self, app: &str) -> &str {
+        self.0.get(app).map_or("", |(client_id, _)| client_id)
     }
 }
 
@@ -138,6 +145,14 @@ impl Apps {
 
     pub fn iter(&self) -> impl Iterator<Item = &App> {
         self.all.iter()
+    }
+
+    /// Whether one of them keeps these grants alive.
+    pub fn own(&self, grants: &GrantCount) -> bool {
+        self.find(Some(&grants.app)).is_some_and(|app| {
+            app.flow == Flow::AuthorizationCode
+                && grants.client_id.as_ref().is_none_or(|id| *id == app.client_id)
+        })
     }
 
     /// The apps' names, for error messages.

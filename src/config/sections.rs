@@ -38,6 +38,8 @@ pub struct Tokens {
     pub cache_entries: usize,
     pub concurrency: usize,
     pub exchange_timeout: Duration,
+    /// Never below `exchange_timeout`.
+    pub response_timeout: Duration,
     pub wait: Duration,
     pub keep_alive: Duration,
     pub replace_interval: Duration,
@@ -46,10 +48,12 @@ pub struct Tokens {
 
 impl Tokens {
     pub(super) fn read(section: &mut Section<'_>) -> Result<Self> {
+        let exchange_timeout = section.duration("exchange_timeout", "20s")?;
         let tokens = Self {
             cache_entries: section.count("cache_entries", 100_000, 1..=10_000_000)?,
             concurrency: section.count("concurrency", 16, 1..=1024)?,
-            exchange_timeout: section.duration("exchange_timeout", "20s")?,
+            exchange_timeout,
+            response_timeout: section.duration("response_timeout", "2m")?.max(exchange_timeout),
             wait: section.duration("wait", "25s")?,
             keep_alive: section.duration("keep_alive", "7d")?,
             replace_interval: section.duration("replace_interval", "10s")?,

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::live::{self, LiveSecret};
 use super::reader::{Parsed, Section};
-use super::{Error, Result};
+use super::{Error, Result, values};
 use crate::base::{files, random_bytes, text};
 
 #[derive(Debug)]
@@ -25,6 +25,7 @@ pub struct Store {
     key: Option<Arc<LiveSecret>>,
     default_key_path: PathBuf,
     pub lease: Duration,
+    pub takeover_delay: Duration,
     pub max_connections: usize,
     /// About a SQLite URL.
     pub warnings: Vec<String>,
@@ -50,6 +51,7 @@ impl Store {
             key: section.secret("key", check_keys)?,
             default_key_path: state_dir.join("store.key"),
             lease: section.duration("lease", "10s")?,
+            takeover_delay: section.value("takeover_delay", "5m", values::duration)?,
             max_connections: section.count("max_connections", 5, 3..=100)?,
         };
         section.refuse_unknown()?;

@@ -159,7 +159,9 @@ impl From<RedeemError> for Failed {
             }
             // The cause may name hosts of the operator's, so it stays in the log.
             RedeemError::Exchange(refusal) => (Trouble::IndeedDown, refusal.convid),
-            RedeemError::Identity(IdentityError::Unavailable(_)) => (Trouble::IndeedDown, None),
+            RedeemError::Identity(IdentityError::Unavailable(_) | IdentityError::Rejected(_)) => {
+                (Trouble::IndeedDown, None)
+            }
             RedeemError::Identity(IdentityError::Invalid(_)) => (Trouble::Unverified, None),
             RedeemError::ForeignEmployer => (Trouble::ForeignEmployer, None),
             RedeemError::Store(_) => (Trouble::Interrupted, None),

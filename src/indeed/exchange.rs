@@ -1,8 +1,7 @@
 //! One call to the token endpoint.
 
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -38,7 +37,13 @@ impl<'a> Credentials<'a> {
 pub enum Proof<'a> {
     RefreshToken(&'a Secret),
     ClientCredentials,
-    Code { code: &'a Secret, redirect_url: &'a str, verifier: &'a Secret },
+    /// A made-up refresh token. An OAuth error in return shows that the token endpoint answers, and risks no grant.
+    Probe,
+    Code {
+        code: &'a Secret,
+        redirect_url: &'a str,
+        verifier: &'a Secret,
+    },
 }
 
 impl Indeed {
@@ -56,6 +61,7 @@ impl Indeed {
             Proof::RefreshToken(token) => {
                 vec![("grant_type", "refresh_token"), ("refresh_token", token.expose())]
             }
+            Proof::Probe => vec![("grant_type", "refresh_token"), ("refresh_token", "indeed-broker-probe")],
             Proof::Code { code, redirect_url, verifier } => vec![
                 ("grant_type", "authorization_code"),
                 ("code", code.expose()),
@@ -66,7 +72,9 @@ impl Indeed {
             Proof::ClientCredentials => vec![("grant_type", "client_credentials"), ("scope", scope.as_str())],
         };
         form.extend(employer.map(|employer| ("employer", employer.as_str())));
-        let mut request = self.http.post(endpoint(&self.api_url, "/oauth/v2/tokens")).timeout(self.timeout);
+        let mut request = self.http.post(endpoint(&self.api_url, "/oauth/v2/tokens"));
+        request =
+            request.timeout(if matches!(proof, Proof::Probe) { self.timeout } else { self.response_timeout });
         if app.client_auth == ClientAuth::Basic {
             // Indeed describes no URL-encoding of the two parts, unlike RFC 6749 section 2.3.1.
             request = request.basic_auth(&app.client_id, secret);
@@ -79,7 +87,7 @@ impl Indeed {
         let secrets: Vec<&str> =
             form.iter().filter(is_secret).map(|(_, value)| *value).chain(secret).collect();
 
-        let sent = Arc::new(AtomicBool::new(false));
+        let sent = Arc::new(OnceLock::new());
         let encoded = serde_urlencoded::to_string(&form).unwrap_or_default();
         let body =
             GuardedForm { form: Some(encoded.into()), may_send: Box::new(may_send), sent: sent.clone() };
@@ -87,13 +95,21 @@ impl Indeed {
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
             .header(ACCEPT, "application/json")
             .body(reqwest::Body::wrap(body));
-        match request.send().await {
-            Err(error) => {
-                let kind = RefusalKind::Transient { unanswered: sent.load(Ordering::Acquire) };
-                Reply {
-                    refresh_token: None,
-                    outcome: Err(Refusal { kind, message: describe(&error), convid: None }),
-                }
+        // Only a request that has left is awaited for long. One that has not is given up before it is overdue.
+        let never_sent = async {
+            tokio::time::sleep(self.timeout.mul_f64(0.9)).await;
+            if *sent.get_or_init(|| false) {
+                std::future::pending().await
+            }
+        };
+        let response = tokio::select! {
+            response = request.send() => response.map_err(|error| describe(&error)),
+            () = never_sent => Err(format!("cannot connect to {} in time", self.api_url.authority())),
+        };
+        match response {
+            Err(message) => {
+                let kind = RefusalKind::Transient { unanswered: *sent.get_or_init(|| false) };
+                Reply { refresh_token: None, outcome: Err(Refusal { kind, message, convid: None }) }
             }
             Ok(response) => {
                 let (status, retry_after) = (response.status(), reply::retry_after(response.headers()));
@@ -114,7 +130,8 @@ impl Indeed {
 struct GuardedForm {
     form: Option<Bytes>,
     may_send: Box<dyn Fn() -> bool + Send + Sync>,
-    sent: Arc<AtomicBool>,
+    /// Whoever sets it first decides: the body that it goes, or the request that it has given up.
+    sent: Arc<OnceLock<bool>>,
 }
 
 impl Body for GuardedForm {
@@ -126,10 +143,9 @@ impl Body for GuardedForm {
         _: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let Some(form) = self.form.take() else { return Poll::Ready(None) };
-        if !(self.may_send)() {
+        if !*self.sent.get_or_init(&self.may_send) {
             return Poll::Ready(Some(Err("the lease ran out before the request could be sent")));
         }
-        self.sent.store(true, Ordering::Release);
         Poll::Ready(Some(Ok(Frame::data(form))))
     }
 

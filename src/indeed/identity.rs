@@ -21,6 +21,9 @@ pub enum IdentityError {
     /// Indeed could not be asked. Trying again may help.
     #[error("{0}")]
     Unavailable(String),
+    /// Indeed did not accept the access token.
+    #[error("{0}: Indeed answered 401")]
+    Rejected(String),
     /// What Indeed said cannot be trusted.
     #[error("{0}")]
     Invalid(String),
@@ -71,6 +74,9 @@ impl Indeed {
         let unavailable = |why: String| IdentityError::Unavailable(format!("{path}: {why}"));
         let response =
             request.timeout(self.timeout).send().await.map_err(|error| unavailable(describe(&error)))?;
+        if response.status() == http::StatusCode::UNAUTHORIZED && token.is_some() {
+            return Err(IdentityError::Rejected(path.into()));
+        }
         if !response.status().is_success() {
             return Err(unavailable(format!("Indeed answered {}", response.status().as_u16())));
         }

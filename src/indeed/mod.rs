@@ -16,7 +16,7 @@ pub use identity::{Identity, IdentityError};
 pub use reply::{Issued, Refusal, RefusalKind, Reply, retry_after};
 pub use trust::client_tls;
 
-use crate::base::USER_AGENT;
+use crate::base::{USER_AGENT, coding};
 use crate::config::{self, Egress, Settings};
 
 pub struct Indeed {
@@ -24,6 +24,8 @@ pub struct Indeed {
     api_url: Url,
     auth_url: Url,
     timeout: Duration,
+    /// For a token request, whose response may hold the only valid refresh token.
+    response_timeout: Duration,
     max_reply: usize,
     keys: id_token::KeyCache,
 }
@@ -35,6 +37,7 @@ impl Indeed {
             api_url: settings.indeed.api_url.clone(),
             auth_url: settings.indeed.auth_url.clone(),
             timeout: settings.tokens.exchange_timeout,
+            response_timeout: settings.tokens.response_timeout,
             max_reply: settings.limits.oauth_reply,
             keys: id_token::KeyCache::default(),
         })
@@ -84,8 +87,27 @@ pub fn describe(error: &reqwest::Error) -> String {
     }
 }
 
-/// Reads up to `max` bytes of a reply. What did arrive is returned beside any failure.
-async fn read_body(mut response: reqwest::Response, max: usize) -> (Vec<u8>, Option<String>) {
+/// Reads and decodes up to `max` bytes of a response. What did arrive is returned beside any failure.
+async fn read_body(response: reqwest::Response, max: usize) -> (Vec<u8>, Option<String>) {
+    let codings = response.headers().get_all(http::header::CONTENT_ENCODING).iter();
+    let codings = codings.map(|value| value.as_bytes()).collect::<Vec<_>>().join(&b',');
+    let (body, failure) = read_encoded(response, max).await;
+    match coding::decode_some(&body, &codings, max) {
+        (decoded, _) if decoded.len() > max => (decoded, Some(too_large(max))),
+        (decoded, true) => (decoded, failure),
+        // A gateway may decode the body and leave the header.
+        _ if body.trim_ascii().starts_with(b"{") && body.trim_ascii().ends_with(b"}") => (body, failure),
+        (decoded, false) => {
+            (decoded, failure.or_else(|| Some("its Content-Encoding cannot be decoded".into())))
+        }
+    }
+}
+
+fn too_large(max: usize) -> String {
+    format!("the response is larger than limits.oauth_reply, {max} bytes")
+}
+
+async fn read_encoded(mut response: reqwest::Response, max: usize) -> (Vec<u8>, Option<String>) {
     let mut body = Vec::new();
     loop {
         match response.chunk().await {
@@ -94,7 +116,7 @@ async fn read_body(mut response: reqwest::Response, max: usize) -> (Vec<u8>, Opt
             Err(error) => return (body, Some(describe(&error))),
         }
         if body.len() > max {
-            return (body, Some(format!("the reply is larger than limits.oauth_reply, {max} bytes")));
+            return (body, Some(too_large(max)));
         }
     }
 }

@@ -12,6 +12,15 @@ use crate::model::MAX_TOKEN_LIFETIME;
 /// For a reply that gives no usable `expires_in`. Far below Indeed's hour, to be safe.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
 const LONGEST_TOKEN: usize = 16 << 10;
+/// RFC 6749 section 5.2.
+const TOKEN_ERRORS: [&str; 6] = [
+    "invalid_request",
+    "invalid_client",
+    "invalid_grant",
+    "unauthorized_client",
+    "unsupported_grant_type",
+    "invalid_scope",
+];
 
 #[derive(Debug)]
 pub struct Reply {
@@ -98,14 +107,16 @@ fn outcome(received: &Received<'_>, fields: Option<&Map<String, Value>>) -> Resu
         message: format!("the token endpoint answered {} {what}", status.as_u16()).trim_end().to_owned(),
         convid: field("convid").map(|convid| safe(convid, 64)),
     };
-    let error = field("error");
-    let said = match (error, field("error_description")) {
-        (Some(error), Some(description)) => format!("{}: {}", safe(error, 64), safe(description, 300)),
-        (Some(only), None) | (None, Some(only)) => safe(only, 300),
-        (None, None) => String::new(),
+    let error = field("error").filter(|code| is_oauth_error(code, status));
+    // A gateway or firewall says what it has to say in fields of its own.
+    let mut parts =
+        ["error", "error_description", "title", "message", "detail"].into_iter().filter_map(field);
+    let said = match (parts.next(), parts.next()) {
+        (Some(first), Some(second)) => format!("{}: {}", safe(first, 100), safe(second, 300)),
+        (first, _) => safe(first.unwrap_or_default(), 300),
     };
-    // A success that we cannot read, or a gateway's error, may hide a rotation.
-    let unanswered = status.is_success() || matches!(status.as_u16(), 502 | 504 | 520..=524);
+    // A success that we cannot use, or a server's error, may hide a rotation.
+    let unanswered = (status.is_success() || status.is_server_error()) && field("refresh_token").is_none();
 
     if status == StatusCode::TOO_MANY_REQUESTS || error == Some("slow_down") {
         return Err(refuse(RefusalKind::Throttled(received.retry_after), &said));
@@ -117,18 +128,35 @@ fn outcome(received: &Received<'_>, fields: Option<&Map<String, Value>>) -> Resu
             .map_or("with a body that is not JSON".into(), |why| format!("but {why}"));
         return Err(refuse(RefusalKind::Transient { unanswered }, &why));
     };
-    let judged = status.is_success() || (status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT);
-    match error {
-        _ if !judged => Err(refuse(RefusalKind::Transient { unanswered }, &said)),
-        Some("server_error" | "temporarily_unavailable") => {
-            Err(refuse(RefusalKind::Transient { unanswered: false }, &said))
-        }
-        Some("invalid_client") => Err(refuse(RefusalKind::BadClient, &said)),
-        Some("invalid_grant") => Err(refuse(RefusalKind::InvalidGrant, &said)),
+    let kind = match error {
         None if status.is_success() => {
-            issued(fields).map_err(|why| refuse(RefusalKind::Transient { unanswered: false }, why))
+            return issued(fields)
+                .map_err(|why| refuse(RefusalKind::Transient { unanswered }, &format!("{why} {said}")));
         }
-        _ => Err(refuse(RefusalKind::Other, &said)),
+        None | Some("server_error" | "temporarily_unavailable") => RefusalKind::Transient { unanswered },
+        Some("invalid_client") => RefusalKind::BadClient,
+        Some("invalid_grant") => RefusalKind::InvalidGrant,
+        Some(_) => RefusalKind::Other,
+    };
+    Err(refuse(kind, &said))
+}
+
+/// Whether `code` is the token endpoint's own verdict, and not a gateway's.
+///
+/// Indeed does not list its codes, and RFC 6749 section 8.5 allows new ones. So a word in their style counts too, with
+/// a status that OAuth uses, unless it only names an HTTP status.
+fn is_oauth_error(code: &str, status: StatusCode) -> bool {
+    let names_status = |number: u16| {
+        let reason = StatusCode::from_u16(number).ok().and_then(|status| status.canonical_reason());
+        reason.is_some_and(|reason| reason.replace(' ', "_").eq_ignore_ascii_case(code))
+    };
+    let is_word =
+        code.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_') && !(400..600).any(names_status);
+    match status.as_u16() {
+        200..300 | 400 | 401 => is_word,
+        // Firewalls say `access_denied` too, with 403.
+        402..500 if status != StatusCode::REQUEST_TIMEOUT => TOKEN_ERRORS.contains(&code),
+        _ => false,
     }
 }
 
@@ -205,12 +233,19 @@ mod tests {
             (401, r#"{"error":"invalid_client"}"#, BadClient),
             (400, r#"{"error":"invalid_request"}"#, Other),
             (429, "slow", Throttled(None)),
-            (500, r#"{"error":"invalid_grant"}"#, Transient { unanswered: false }),
+            (400, r#"{"error":"invalid_employer"}"#, Other),
+            (403, r#"{"error":"unauthorized_client"}"#, Other),
+            (403, r#"{"error":"access_denied"}"#, Transient { unanswered: false }),
+            (403, r#"{"title":"Error 1020: Access denied"}"#, Transient { unanswered: false }),
+            (401, r#"{"error":"unauthorized"}"#, Transient { unanswered: false }),
+            (400, r#"{"error":"Bad Request"}"#, Transient { unanswered: false }),
+            (400, r#"{"error":{"code":"invalid_grant"}}"#, Transient { unanswered: false }),
+            (500, r#"{"error":"invalid_grant"}"#, Transient { unanswered: true }),
             (504, "<html>", Transient { unanswered: true }),
             (403, "<html>", Transient { unanswered: false }),
             (302, "{}", Transient { unanswered: false }),
-            (200, r#"{"access_token":"a b"}"#, Transient { unanswered: false }),
-            (200, r#"{"access_token":"a","token_type":"mac"}"#, Transient { unanswered: false }),
+            (200, r#"{"access_token":"a b","refresh_token":"r"}"#, Transient { unanswered: false }),
+            (200, r#"{"access_token":"a","token_type":"mac"}"#, Transient { unanswered: true }),
             (200, r#"{"access_tok"#, Transient { unanswered: true }),
         ] {
             assert_eq!(reply(status, body).outcome.unwrap_err().kind, kind, "{status} {body}");

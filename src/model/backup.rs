@@ -17,6 +17,8 @@ pub struct Backup {
 pub struct BackupGrant {
     pub id: GrantId,
     pub app: String,
+    #[serde(default)]
+    pub client_id: Option<String>,
     pub user: Option<UserId>,
     pub email: Option<String>,
     pub email_verified: Option<i64>,

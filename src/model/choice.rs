@@ -6,8 +6,18 @@ use std::time::Duration;
 use super::employer::Denial;
 use super::grant::{Cause, GrantState};
 use super::health::GrantHealth;
+use super::ids::{EmployerId, UserId};
 use super::token::{AccessToken, TokenNeed, TokenOutcome, TokenSlot};
 use crate::base::Moment;
+
+/// What a call names.
+pub struct Selector<'a> {
+    pub app: &'a str,
+    /// False for a client-credentials app.
+    pub has_grants: bool,
+    pub user: Option<&'a UserId>,
+    pub employer: Option<&'a EmployerId>,
+}
 
 /// A grant that lists the call's employer, or an app's own credentials, with what is stored for that employer.
 pub struct Candidate {
@@ -21,12 +31,19 @@ pub struct Candidate {
     pub refusal: Option<StoredRefusal>,
 }
 
-/// A refusal of Indeed's that is recent enough to be repeated without asking again.
+/// A refusal that is given without asking Indeed, mostly because Indeed gave it a short while ago.
 #[derive(Clone, Debug)]
 pub enum StoredRefusal {
     ConsentRequired(Cause),
-    Failing { error: String, retry_in: Duration },
-    EmployerDenied { error: String },
+    Failing {
+        error: String,
+        retry_in: Duration,
+    },
+    EmployerDenied {
+        error: String,
+    },
+    /// The grant was given to this client id, which is not the app's. Indeed would call its refresh token invalid.
+    OtherClient(String),
 }
 
 impl StoredRefusal {
@@ -49,10 +66,10 @@ impl StoredRefusal {
     /// The refusal of the whole grant that `outcome` has just led to. `health` is the grant's after it.
     pub fn of_outcome(outcome: &TokenOutcome, health: &GrantHealth, now: i64) -> Option<Self> {
         match outcome {
-            TokenOutcome::InvalidGrant(_) => health.cause.map(Self::ConsentRequired),
-            TokenOutcome::Refused(error) => {
-                Some(Self::Failing { error: error.message.clone(), retry_in: health.due_in(now) })
-            }
+            TokenOutcome::InvalidGrant(error) | TokenOutcome::Refused(error) => Some(match health.cause {
+                Some(cause) => Self::ConsentRequired(cause),
+                None => Self::Failing { error: error.message.clone(), retry_in: health.due_in(now) },
+            }),
             _ => None,
         }
     }
@@ -70,6 +87,7 @@ impl Candidate {
     pub fn next_step(&self, need: TokenNeed, now: Moment) -> NextStep<'_> {
         match (&self.token, &self.refusal) {
             (Some(token), _) if need.is_met_by(token, now) => NextStep::Use(token),
+            (_, Some(refusal @ StoredRefusal::OtherClient(_))) => NextStep::Skip(refusal),
             (_, Some(refusal)) if need != TokenNeed::Forced => NextStep::Skip(refusal),
             _ => NextStep::Request,
         }
@@ -81,6 +99,7 @@ pub fn rank<'a>(candidates: impl IntoIterator<Item = &'a Candidate>) -> Vec<&'a 
     let mut ranked: Vec<&Candidate> = candidates.into_iter().filter(|candidate| candidate.enabled).collect();
     ranked.sort_by_key(|candidate| {
         let health = match candidate.state {
+            _ if matches!(candidate.refusal, Some(StoredRefusal::OtherClient(_))) => 3,
             GrantState::Active => 0,
             GrantState::Failing => 1,
             GrantState::ConsentRequired | GrantState::Importing => 2,

@@ -7,7 +7,7 @@ use super::token::IndeedError;
 use crate::base::millis;
 
 /// Indeed ends a refresh token that goes unused for this long.
-const IDLE_LIFETIME: Duration = Duration::from_secs(60 * 86_400);
+pub(super) const IDLE_LIFETIME: Duration = Duration::from_secs(60 * 86_400);
 
 named_enum! {
     /// Whether Indeed accepts a grant.
@@ -93,6 +93,8 @@ pub struct GrantEmployer {
 /// How many grants of an app are in a state.
 pub struct GrantCount {
     pub app: String,
+    /// Absent while it is not known which client id they were given to.
+    pub client_id: Option<String>,
     pub state: GrantState,
     pub count: i64,
     pub oldest_refresh: Option<i64>,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::grant::{Cause, GrantState};
+use super::grant::{Cause, GrantState, IDLE_LIFETIME};
 use super::time::time_until;
 use super::token::{IndeedError, TokenOutcome, TokenResult};
 use crate::base::millis;
@@ -24,10 +24,22 @@ pub struct GrantHealth {
     /// How many refusals came in a row, and under which client credentials the last one did.
     pub refusals: i64,
     pub refused_credentials: Option<i64>,
+    /// When the first of them came.
+    pub refused_since: Option<i64>,
     pub refreshed_at: Option<i64>,
     /// The next keep-alive or, for an unhealthy grant, recheck.
     pub due_at: i64,
     pub last_error: Option<(i64, IndeedError)>,
+}
+
+/// What bears on a result besides the grant itself.
+pub struct Circumstances {
+    /// False if another process took the lease over before the result came.
+    pub held_lease: bool,
+    /// When Indeed last accepted another of the app's grants. Only a refusal needs it.
+    pub others_succeeded_at: Option<i64>,
+    pub keep_alive: Duration,
+    pub now: i64,
 }
 
 /// How long a refusal stands after it was given `refusals` times in a row.
@@ -36,8 +48,8 @@ pub(super) fn recheck_after(first: Duration, max: Duration, refusals: i64) -> Du
 }
 
 impl GrantHealth {
-    /// `held_lease` is false if another process took the lease over before this result came.
-    pub fn after(&self, result: &TokenResult, held_lease: bool, keep_alive: Duration, now: i64) -> Self {
+    pub fn after(&self, result: &TokenResult, circumstances: &Circumstances) -> Self {
+        let Circumstances { held_lease, others_succeeded_at, keep_alive, now } = *circumstances;
         let mut next = self.clone();
         if result.rotated.is_some() {
             next.refreshed_at = Some(now);
@@ -48,11 +60,14 @@ impl GrantHealth {
                 next.state = if importing { self.state } else { GrantState::Active };
                 next.due_at = now + millis(if importing { IMPORT_RETRY } else { keep_alive });
                 (next.refreshed_at, next.refusals, next.cause) = (Some(now), 0, None);
+                next.refused_since = None;
                 // After a takeover the token was spent twice, which may yet end the grant: keep that note.
                 next.unanswered = self.unanswered.filter(|_| !held_lease);
             }
-            TokenOutcome::Transient { error, unanswered } => {
-                next.unanswered = self.unanswered.or(unanswered.then_some(Cause::ReplyLost));
+            TokenOutcome::Transient { error, .. } | TokenOutcome::Throttled(error) => {
+                if let TokenOutcome::Transient { unanswered: true, .. } = result.outcome {
+                    next.unanswered.get_or_insert(Cause::ReplyLost);
+                }
                 next.last_error = Some((now, error.clone()));
                 // Keeps the background work from trying again at once. Callers are not held up by this.
                 let pause =
@@ -62,13 +77,35 @@ impl GrantHealth {
             TokenOutcome::InvalidGrant(error) => {
                 next.refuse(GrantState::ConsentRequired, error, result.credentials, now)
             }
-            TokenOutcome::Refused(error) => next.refuse(GrantState::Failing, error, result.credentials, now),
+            TokenOutcome::Refused(error) => {
+                let has_ended = self.has_ended(others_succeeded_at, now);
+                let state = if has_ended { GrantState::ConsentRequired } else { GrantState::Failing };
+                next.refuse(state, error, result.credentials, now)
+            }
         }
         next
     }
 
+    /// Whether one more refusal shows that the grant is revoked or expired, although Indeed does not say so.
+    fn has_ended(&self, others_succeeded_at: Option<i64>, now: i64) -> bool {
+        let is_old =
+            |at: Option<i64>, age: Duration| at.is_some_and(|at| now.saturating_sub(at) >= millis(age));
+        // A success since this grant's last error shows that the app's credentials are not to blame.
+        let is_alone = self.last_error.as_ref().is_some_and(|(at, _)| others_succeeded_at > Some(*at));
+        self.state == GrantState::ConsentRequired
+            || is_old(self.refreshed_at, IDLE_LIFETIME)
+            || (self.state == GrantState::Failing && is_alone && is_old(self.refused_since, HOUR))
+    }
+
+    /// Whether the refresh token has so little idle time left that a keep-alive cannot wait.
+    pub fn is_near_expiry(&self, now: i64) -> bool {
+        self.refreshed_at.is_some_and(|at| now.saturating_sub(at) > millis(IDLE_LIFETIME - 24 * HOUR))
+    }
+
     fn refuse(&mut self, state: GrantState, error: &IndeedError, credentials: i64, now: i64) {
         let needs_consent = state == GrantState::ConsentRequired;
+        let earlier = self.refused_since.filter(|since| self.state != GrantState::Active && *since <= now);
+        self.refused_since = earlier.or(Some(now));
         self.refusals =
             if needs_consent && self.state != state { 1 } else { self.refusals.saturating_add(1) };
         self.due_at = now + millis(Self::recheck_interval(state, self.refusals));

@@ -32,8 +32,10 @@ macro_rules! named_enum {
     };
 }
 
+mod app_health;
 mod backup;
 mod choice;
+mod claim;
 mod consent;
 mod employer;
 mod event;
@@ -44,8 +46,10 @@ mod lease;
 mod time;
 mod token;
 
+pub use app_health::{AppHealth, Breaker, Rotation};
 pub use backup::{Backup, BackupGrant, RestoreOutcome};
-pub use choice::{Candidate, NextStep, StoredRefusal, rank, serving};
+pub use choice::{Candidate, NextStep, Selector, StoredRefusal, rank, serving};
+pub use claim::{ClaimState, Decision, Deferral, Holder, HolderProcess, LeaseWrite, NoLease, Reservation};
 pub use consent::{
     ConsentFlow, ConsentResult, ConsentSaved, ConsentTokens, Digest, FLOW_LIFETIME, FlowSecrets, FlowStage,
     Link, LinkOutcome, LinkState, LinkTerms, Picker,
@@ -57,10 +61,10 @@ pub use event::{Change, ChangeBatch, ChangePosition, DeliveryOutcome, Event, Eve
 pub use grant::{
     Cause, Condition, Grant, GrantCount, GrantEmployer, GrantFilter, GrantState, ImportStatus, Profile,
 };
-pub use health::{GrantHealth, IMPORT_RETRY, MAX_KEEP_ALIVE};
+pub use health::{Circumstances, GrantHealth, IMPORT_RETRY, MAX_KEEP_ALIVE};
 pub use ids::{Employer, EmployerId, GrantId, UserId};
-pub use lease::{Claim, Lease, SaveOutcome};
-pub use time::{CLOCK_SLACK_MS, time_until};
+pub use lease::{Lease, LeaseRequest, LeaseRules, NewestToken, Priority, TokenVersions, lane_key};
+pub use time::CLOCK_SLACK_MS;
 pub use token::{
     AccessToken, IndeedError, MAX_TOKEN_LIFETIME, TokenNeed, TokenOutcome, TokenResult, TokenSlot,
     TokenSource,

@@ -34,7 +34,7 @@ impl TokenSource {
 }
 
 /// The place of one access token: there is one for each source and employer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct TokenSlot {
     pub source: TokenSource,
     pub employer: Option<EmployerId>,
@@ -76,6 +76,8 @@ pub enum TokenNeed {
     Due,
     /// A token request, whatever is stored.
     Forced,
+    /// The token request for a consent's code. It has no grant yet, and so takes no lease.
+    Code,
 }
 
 impl TokenNeed {
@@ -83,7 +85,7 @@ impl TokenNeed {
     pub fn unwanted(self) -> Option<i64> {
         match self {
             Self::Successor(serial) | Self::Replacement(serial, _) => Some(serial),
-            Self::Any | Self::Import | Self::Due | Self::Forced => None,
+            Self::Any | Self::Import | Self::Due | Self::Forced | Self::Code => None,
         }
     }
 
@@ -95,7 +97,7 @@ impl TokenNeed {
                 token.serial != serial
                     || token.replaced_at.is_some_and(|at| !at.plus(interval).has_passed(now))
             }
-            Self::Due | Self::Forced => false,
+            Self::Due | Self::Forced | Self::Code => false,
         }
     }
 }
@@ -117,6 +119,8 @@ pub enum TokenOutcome {
     InvalidGrant(IndeedError),
     /// Any other refusal of the grant.
     Refused(IndeedError),
+    /// Indeed's rate limit refused the request.
+    Throttled(IndeedError),
     /// Nothing was learnt about the grant. `unanswered` if Indeed may have acted on the request.
     Transient {
         error: IndeedError,
@@ -131,6 +135,7 @@ impl TokenOutcome {
             Self::EmployerDenied(error, _)
             | Self::InvalidGrant(error)
             | Self::Refused(error)
+            | Self::Throttled(error)
             | Self::Transient { error, .. } => Some(error),
         }
     }

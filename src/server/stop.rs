@@ -1,6 +1,7 @@
 //! The order of a clean stop: accept a while longer, finish calls, save exchanges, close the store.
 
 use std::io::{IsTerminal, stderr, stdin, stdout};
+use std::sync::Arc;
 
 use anyhow::bail;
 use tokio::signal::unix::{SignalKind, signal};
@@ -46,7 +47,12 @@ impl Stop {
         Ok(stop)
     }
 
-    pub async fn wind_down(&self, settings: &Shutdown, drain: &Drain, tokens: &Tokens) -> anyhow::Result<()> {
+    pub async fn wind_down(
+        &self,
+        settings: &Shutdown,
+        drain: &Drain,
+        tokens: &Arc<Tokens>,
+    ) -> anyhow::Result<()> {
         tracing::info!("stopping");
         drain.announce();
         tokens.stop_background();
@@ -60,10 +66,7 @@ impl Stop {
         if !drained {
             tracing::warn!("calls that are still under way will be cut short");
         }
-        if timeout(settings.save.max(2 * tokens.settings.tokens.exchange_timeout), tokens.finish())
-            .await
-            .is_err()
-        {
+        if !tokens.finish(settings.save).await {
             bail!(
                 "the store did not come back within shutdown.save, and {} new refresh tokens are lost. Their grants \
                  may need consent again",

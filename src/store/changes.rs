@@ -56,18 +56,31 @@ async fn latest(tx: &mut Tx) -> Result<ChangePosition> {
 
 /// Tells every replica that the grant changed. `former` are employers that it has just lost.
 pub async fn announce(tx: &mut Tx, id: &GrantId, former: &[EmployerId]) -> Result<()> {
+    let current = employers::of_grant(tx, id).await?.into_iter().map(|employer| employer.id);
+    announce_employers(tx, id, former.iter().cloned().chain(current).collect()).await
+}
+
+/// For a grant whose tokens all stay good. It can only have overtaken other grants, at the employers that they share.
+pub async fn announce_rank(tx: &mut Tx, id: &GrantId, former: &[EmployerId]) -> Result<()> {
+    let shared = employers::shared(tx, id).await?;
+    announce_employers(tx, id, [former, &shared].concat()).await
+}
+
+async fn announce_employers(tx: &mut Tx, id: &GrantId, employers: Vec<EmployerId>) -> Result<()> {
     let (app, user) = match grants::get(tx, id).await? {
         None | Some(Grant { state: GrantState::Importing, .. }) => return Ok(()),
         Some(Grant { app, user: Some(user), .. }) => (app, user),
         // The row is damaged, so nobody can tell which cached tokens are its.
         Some(_) => return publish(tx, &Change::Unknown).await,
     };
-    let current = employers::of_grant(tx, id).await?.into_iter().map(|employer| employer.id);
-    publish(tx, &Change::Grant { app, user, employers: former.iter().cloned().chain(current).collect() })
-        .await
+    publish(tx, &Change::Grant { app, user, employers }).await
 }
 
 pub async fn publish(tx: &mut Tx, change: &Change) -> Result<()> {
-    let seq = meta::next_change(tx).await?;
+    // The counter's row lock makes changes commit in the order of their numbers. A damaged counter is set anew.
+    let sql = "INSERT INTO broker_meta AS m (name, value) VALUES ('change_seq', (SELECT coalesce(max(seq), 0) + 1 \
+               FROM broker_changes WHERE seq < $1)) ON CONFLICT (name) DO UPDATE SET value = CASE WHEN m.value \
+               BETWEEN excluded.value AND $1 THEN m.value + 1 ELSE excluded.value END RETURNING value AS n";
+    let seq = tx.number(sql, args![i64::MAX / 2]).await?;
     changes::insert(tx, seq, change).await
 }

@@ -2,50 +2,45 @@
 //!
 //! One transaction reads the state again, takes the lease and, by the same row, records that a request began.
 
-use std::time::Duration;
-
 use super::db::{Tx, damage};
 use super::lookup::SlotState;
-use super::tables::{grants, keys, leases, meta};
-use super::{Error, Result, Store};
+use super::owners::Owner;
+use super::tables::{grants, keys, leases, reservations};
+use super::{Error, Result, Store, app_health};
 use crate::base::{Moment, Secret};
 use crate::model::{
-    CLOCK_SLACK_MS, Cause, Claim, GrantHealth, GrantState, IndeedError, Lease, NextStep, StoredRefusal,
-    TokenNeed, TokenOutcome, TokenResult, TokenSlot, time_until,
+    Cause, Circumstances, ClaimState, Decision, Deferral, GrantHealth, Holder, IndeedError, Lease,
+    LeaseRequest, LeaseRules, LeaseWrite, NoLease, Reservation, StoredRefusal, TokenOutcome, TokenResult,
+    TokenVersions,
 };
 
-/// How long background work stands back for a waiting caller. Well above the time between its claims.
-const CALLER_PRIORITY: Duration = Duration::from_millis(500);
+/// The lease, or why there is none.
+pub type Claim = std::result::Result<Lease, NoLease>;
 
 impl Store {
-    pub fn lease_time(&self) -> Duration {
-        self.lease
+    pub fn lease_rules(&self) -> LeaseRules {
+        self.lease_rules
     }
 
-    /// Whether any process has seen Indeed replace one of this app's refresh tokens.
-    pub async fn has_seen_rotation(&self, app: &str) -> Result<bool> {
-        self.check_up()?;
-        let mut tx = self.db.read().await?;
-        let seen = meta::has_seen_rotation(&mut tx, app).await?;
-        tx.commit(seen).await
+    /// Keep it for as long as its lease is in use.
+    pub fn new_owner(&self) -> Owner<'_> {
+        self.owners.next()
     }
 
     /// Tries to begin a token request. The caller must be this process's only claimant of that lease.
-    ///
-    /// An `urgent` claim that finds the lease taken makes other processes' background work stand back.
-    pub async fn claim(
-        &self,
-        slot: &TokenSlot,
-        lanes: usize,
-        need: TokenNeed,
-        urgent: bool,
-    ) -> Result<Claim> {
+    pub async fn claim(&self, request: &LeaseRequest, owner: &Owner<'_>) -> Result<Claim> {
         self.check_up()?;
-        let mut tx = self.db.write().await?;
+        let (mut tx, slot) = (self.db.write().await?, &request.slot);
         tx.lock(&slot.source.name()).await?;
-        let claim = match self.slot_state(&mut tx, slot.source.clone(), slot.employer.as_ref()).await? {
-            Some(state) => self.claim_in(&mut tx, state, lanes, need, urgent).await?,
-            None => Claim::Needless,
+        let mut state = self.slot_state(&mut tx, slot).await?;
+        if let Some(grant) = state.as_ref().and_then(|state| state.grant.as_ref())
+            && self.write_back(&mut tx, grant).await?
+        {
+            state = self.slot_state(&mut tx, slot).await?;
+        }
+        let claim = match state {
+            Some(state) => self.claim_in(&mut tx, state, request, &owner.name).await?,
+            None => Err(NoLease::Needless),
         };
         tx.commit(claim).await
     }
@@ -53,59 +48,93 @@ impl Store {
     async fn claim_in(
         &self,
         tx: &mut Tx,
-        state: SlotState,
-        lanes: usize,
-        need: TokenNeed,
-        urgent: bool,
+        slot: SlotState,
+        request: &LeaseRequest,
+        owner: &str,
     ) -> Result<Claim> {
-        let SlotState { candidate, grant, .. } = state;
-        match candidate.next_step(need, Moment::now()) {
-            NextStep::Use(token) => return Ok(Claim::Ready(token.clone())),
-            NextStep::Skip(refusal) => return Ok(Claim::Refused(refusal.clone())),
-            NextStep::Request => {}
+        let (SlotState { app, candidate, grant, .. }, name) = (slot, request.lease_name());
+        let (holder, reservation) = self.contenders(tx, &name).await?;
+        let state = ClaimState {
+            candidate: &candidate,
+            grant: grant.as_ref().map(|grant| &grant.health),
+            app: &app_health::read(tx, &app, self.audiences.client_id(&app)).await?,
+            holder: holder.as_ref().map(|(_, holder)| holder),
+            reservation,
+            steady_for: self.db.health.steady_for(),
+            since_server_change: self.db.server.since_change(),
+            now: tx.now,
+            moment: Moment::now(),
+        };
+        let decision = state.decide(request, self.lease_rules);
+        if reservation.is_some_and(|reservation| reservation.is_ours) && !decision.still_waits() {
+            reservations::delete(tx, &name).await?;
         }
-        let mut lease = Lease {
-            name: Lease::name_for(&candidate.slot, lanes),
-            slot: candidate.slot,
-            need,
-            refresh_token: None,
-            token_version: 0,
-            employers_fingerprint: 0,
-            replaced_at: candidate.token.and_then(|token| token.replaced_at),
-            expires_at: tx.to_moment(tx.after(self.lease)),
-        };
-        let Some(grant) = grant else {
-            return Ok(if self.take(tx, &lease.name, None).await? {
-                Claim::Held(lease)
-            } else {
-                Claim::Busy
-            });
-        };
-        let needless = match need {
-            TokenNeed::Due => !grant.health.due_in(tx.now).is_zero(),
-            TokenNeed::Import => grant.health.state != GrantState::Importing,
-            _ => false,
-        };
-        if needless {
-            return Ok(Claim::Needless);
-        }
-        let held_back = !urgent && !time_until(grant.wanted_until, CALLER_PRIORITY, tx.now).is_zero();
-        if held_back || (lanes > 1 && meta::has_seen_rotation(tx, &grant.app).await?) {
-            return Ok(Claim::Busy);
-        }
-        lease.refresh_token = match self.refresh_token_of(tx, &grant).await? {
-            Some(token) => Some(token),
-            None => return self.mark_damaged(tx, &grant).await.map(Claim::Refused),
-        };
-        if !self.take(tx, &lease.name, Some(&grant)).await? {
-            if urgent && time_until(grant.wanted_until, CALLER_PRIORITY, tx.now) < CALLER_PRIORITY / 2 {
-                grants::set_wanted_until(tx, &grant.id, tx.after(CALLER_PRIORITY)).await?;
+        let (is_one_at_a_time, interrupts) = match decision {
+            Decision::Take { is_one_at_a_time, interrupts } => (is_one_at_a_time, interrupts),
+            Decision::Leave(reason, write) => {
+                match (write, holder, grant) {
+                    (Some(LeaseWrite::Reserve { rank, until }), ..) => {
+                        reservations::put(tx, &name, &self.owners.process, rank, until).await?
+                    }
+                    (Some(LeaseWrite::SetEnd { until, in_grace }), Some((holder, _)), _) => {
+                        leases::set_end(tx, &name, &holder, until, in_grace).await.map(drop)?
+                    }
+                    (Some(LeaseWrite::PostponeKeepAlive { until }), _, Some(grant)) => {
+                        grants::set_due_at(tx, &grant.id, until).await?
+                    }
+                    _ => {}
+                }
+                return Ok(Err(reason));
             }
-            return Ok(Claim::Busy);
+        };
+        let mut refresh_token = None;
+        if let Some(grant) = &grant {
+            refresh_token = self.refresh_token_of(tx, grant).await?;
+            if refresh_token.is_none() {
+                return Ok(Err(NoLease::Refused(self.mark_damaged(tx, grant).await?)));
+            }
         }
-        (lease.token_version, lease.employers_fingerprint) =
-            (grant.token_version, grant.employers_fingerprint);
-        Ok(Claim::Held(lease))
+        let length = self.lease_rules.length;
+        if is_one_at_a_time && !leases::try_take(tx, &self.app_lease(&app), owner, length).await? {
+            return Ok(Err(NoLease::Deferred(Deferral::ONE_AT_A_TIME)));
+        }
+        if let Some(grant) = grant.as_ref().filter(|_| interrupts) {
+            tracing::warn!(grant = %grant.id, "taking over the lease of a process that died or froze in an exchange");
+            let health = GrantHealth { unanswered: Some(Cause::ExchangeInterrupted), ..grant.health.clone() };
+            grants::set_health(tx, &grant.id, &health).await?;
+        }
+        let (until, risks_grant) = (tx.after(length), state.risks_grant());
+        leases::take(tx, &name, owner, until).await?;
+        Ok(Ok(Lease {
+            name,
+            owner: owner.into(),
+            app,
+            slot: candidate.slot,
+            need: request.need,
+            is_one_at_a_time,
+            risks_grant,
+            refresh_token,
+            versions: TokenVersions::starting_from(
+                grant.as_ref().map_or(0, |grant| grant.token_version),
+                tx.now,
+            ),
+            employers_fingerprint: grant.map_or(0, |grant| grant.employers_fingerprint),
+            replaced_at: candidate.token.and_then(|token| token.replaced_at),
+            expires_at: tx.to_moment(until),
+        }))
+    }
+
+    /// Who holds the lease `name`, and who waits for it.
+    async fn contenders(
+        &self,
+        tx: &mut Tx,
+        name: &str,
+    ) -> Result<(Option<(String, Holder)>, Option<Reservation>)> {
+        let sql = "SELECT l.*, r.* FROM (SELECT 1 AS one) AS always \
+                   LEFT JOIN broker_leases l ON l.name = $1 LEFT JOIN broker_reservations r ON r.lease = $1";
+        let Some(row) = tx.row(sql, args![name]).await? else { return Ok((None, None)) };
+        let holder = leases::read(&row, |owner| self.owners.process_of(owner));
+        Ok((holder, reservations::read(&row, &self.owners.process)))
     }
 
     /// `None` if it is damaged. A value under a key that the store knows is not: this replica only lacks the key.
@@ -122,53 +151,36 @@ impl Store {
         let message =
             "its stored refresh token is damaged. Restore a backup, or have the customer connect again";
         let outcome = TokenOutcome::Refused(IndeedError { message: message.into(), convid: None });
-        let health = grant.health.after(
-            &TokenResult { outcome, rotated: None, credentials: 0 },
-            true,
-            self.keep_alive,
-            tx.now,
-        );
+        let circumstances = Circumstances {
+            held_lease: true,
+            others_succeeded_at: None,
+            keep_alive: self.keep_alive,
+            now: tx.now,
+        };
+        let health =
+            grant.health.after(&TokenResult { outcome, rotated: None, credentials: 0 }, &circumstances);
         self.save_health(tx, grant, &health).await?;
         Ok(StoredRefusal::Failing { error: message.into(), retry_in: health.due_in(tx.now) })
     }
 
-    async fn take(&self, tx: &mut Tx, name: &str, grant: Option<&grants::Status>) -> Result<bool> {
-        // A row of our own is left from a claim whose commit we never heard of. Nothing was sent for it.
-        if let Some(holder) = leases::holder(tx, name).await?.filter(|holder| holder.owner != self.owner) {
-            if holder.expires_at > tx.now {
-                // The clock has gone back. A holder that lives renews within this time.
-                if holder.expires_at > tx.after(self.lease) + CLOCK_SLACK_MS {
-                    leases::set_end(tx, name, &holder.owner, tx.after(self.lease), false).await?;
-                }
-                return Ok(false);
-            }
-            if let Some(grant) = grant {
-                // A lease also runs out during an outage, while its holder has a new refresh token in memory
-                // and is trying to save it. Spending the old one then could end the grant. So the holder gets
-                // half a lease more, from a write that proves that it could save, with no outage in between.
-                if !holder.in_grace {
-                    leases::set_end(tx, name, &holder.owner, tx.after(self.lease / 2), true).await?;
-                    return Ok(false);
-                }
-                if self.db.health.steady_for() < self.lease / 2 {
-                    return Ok(false);
-                }
-                tracing::warn!(grant = %grant.id, "taking over the lease of a process that died or froze in an exchange");
-                let health =
-                    GrantHealth { unanswered: Some(Cause::ExchangeInterrupted), ..grant.health.clone() };
-                grants::set_health(tx, &grant.id, &health).await?;
-            }
-        }
-        leases::take(tx, name, &self.owner, tx.after(self.lease)).await?;
-        Ok(true)
-    }
-
     /// Extends the lease, and returns its new end if it is still ours.
     pub async fn renew(&self, lease: &Lease) -> Result<Option<Moment>> {
-        let mut tx = self.db.renewal(self.lease / 4).await?;
+        let mut tx = self.db.renewal(self.lease_rules.renewal_interval()).await?;
         tx.lock(&lease.slot.source.name()).await?;
-        let until = tx.after(self.lease);
-        let is_ours = leases::set_end(&mut tx, &lease.name, &self.owner, until, false).await?;
+        let until = tx.after(self.lease_rules.length);
+        let mut is_ours = leases::set_end(&mut tx, &lease.name, &lease.owner, until, false).await?;
+        // A failover may have lost the row. It is safe to hold again unless the refresh token has moved on.
+        if let (false, Some(id)) = (is_ours, lease.slot.source.grant()) {
+            let stored = grants::status(&mut tx, id).await?;
+            is_ours = stored.is_some_and(|grant| !lease.versions.is_superseded_by(grant.token_version))
+                && !leases::exists(&mut tx, &lease.name).await?;
+            if is_ours {
+                leases::take(&mut tx, &lease.name, &lease.owner, until).await?;
+            }
+        }
+        if lease.is_one_at_a_time {
+            leases::set_end(&mut tx, &self.app_lease(&lease.app), &lease.owner, until, false).await?;
+        }
         let until = is_ours.then(|| tx.to_moment(until));
         tx.commit(until).await
     }

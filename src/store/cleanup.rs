@@ -32,6 +32,7 @@ const SWEEPS: &[(&str, Duration)] = &[
         "DELETE FROM broker_links WHERE id IN (SELECT id FROM broker_links WHERE delete_at < $1 LIMIT 1000)",
         Duration::ZERO,
     ),
+    ("DELETE FROM broker_reservations WHERE reserved_until < $1", Duration::from_secs(60)),
     // A grant's own expired lease stays: it is the record of an interrupted exchange.
     (
         "DELETE FROM broker_leases WHERE expires_at < $1 \

@@ -1,11 +1,15 @@
 //! Makes a refresh token the grant of its user, whether a consent or an import brought it.
 
+use std::collections::HashSet;
+
 use super::db::Tx;
 use super::grants::forget_tokens;
-use super::tables::{employers, grants};
+use super::tables::{denials, employers, grants};
 use super::{Result, Store, changes, listing};
 use crate::base::Secret;
-use crate::model::{EmployerId, EmployerListing, EventKind, GrantId, GrantState, Profile, UserId};
+use crate::model::{
+    EmployerId, EmployerListing, EventKind, GrantId, GrantState, Profile, TokenSource, UserId,
+};
 
 pub struct NewGrant<'a> {
     pub app: &'a str,
@@ -59,18 +63,38 @@ impl Store {
     pub(super) async fn connect(&self, tx: &mut Tx, id: &GrantId, new: &NewGrant<'_>) -> Result<()> {
         let NewGrant { app, profile, refresh_token, reference, consented_at, .. } = *new;
         let (all_employers, due_at) = (new.enable.is_none(), tx.after(self.keep_alive));
-        let consent =
-            grants::Consent { app, profile, refresh_token, all_employers, reference, consented_at, due_at };
+        // Access tokens from before carry the old scopes. With the same scopes they stay, so that no employer goes cold.
+        let scopes: HashSet<&String> = profile.scopes.iter().collect();
+        let keeps_tokens = grants::get(tx, id).await?.is_some_and(|before| {
+            before.state == GrantState::Active && before.scopes.iter().collect::<HashSet<_>>() == scopes
+        });
+        let client_id = self.audiences.client_id(app);
+        let consent = grants::Consent {
+            app,
+            client_id,
+            profile,
+            refresh_token,
+            all_employers,
+            reference,
+            consented_at,
+            due_at,
+        };
         let all = grants::put(tx, &self.keys(), id, &consent).await?;
-
-        // Tokens from before carry the old scopes, and Indeed may have ended them.
-        forget_tokens(tx, id).await?;
+        if keeps_tokens {
+            denials::delete_of_source(tx, &TokenSource::Grant(id.clone())).await?;
+        } else {
+            forget_tokens(tx, id).await?;
+        }
         let mut gone = Vec::new();
         if let Some(employers) = &profile.employers {
             (_, gone) = listing::apply(tx, id, &EmployerListing { employers, complete: true }, all).await?;
         }
         enable(tx, id, new.enable).await?;
         self.record(tx, id, new.event, &format!("Scopes: {}.", profile.scopes.join(" "))).await?;
-        changes::announce(tx, id, &gone).await
+        if keeps_tokens {
+            changes::announce_rank(tx, id, &gone).await
+        } else {
+            changes::announce(tx, id, &gone).await
+        }
     }
 }

@@ -8,7 +8,7 @@ use crate::base::millis;
 use crate::model::{ConsentFlow, Digest, FlowSecrets, FlowStage, Link, LinkState, LinkTerms};
 
 /// A code with no result after this long has probably been lost with its process.
-const REDEEM_TIME: Duration = Duration::from_secs(120);
+const REDEEM_TIME: Duration = Duration::from_secs(180);
 
 impl Store {
     /// Returns when the link expires.

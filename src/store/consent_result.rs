@@ -152,6 +152,6 @@ impl Store {
             let detail = format!("The customer chose {enabled} of their employers.");
             self.record(tx, id, EventKind::EmployersChanged, &detail).await?;
         }
-        changes::announce(tx, id, &[]).await
+        changes::announce_rank(tx, id, &[]).await
     }
 }

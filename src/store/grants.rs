@@ -1,10 +1,11 @@
-//! Grants as operators see them: reading, listing, counting and deleting. No token leaves through here.
+//! Grants as operators see them: reading, listing, counting and deleting.
 
 use super::db::{Arg, Tx};
 use super::tables::{access_tokens, denials, employers, grants};
 use super::{Result, Store, changes};
 use crate::model::{
-    EmployerId, EventKind, Grant, GrantCount, GrantFilter, GrantId, GrantState, TokenSource, UserId,
+    AccessToken, EmployerId, EventKind, Grant, GrantCount, GrantFilter, GrantId, GrantState, TokenSource,
+    UserId,
 };
 
 impl Store {
@@ -50,14 +51,29 @@ impl Store {
             changes::announce(&mut tx, id, &[]).await?;
             erase(&mut tx, id).await?;
         }
-        tx.commit(grant).await
+        tx.commit(grant).await.inspect(|_| self.recent_tokens.forget(id))
     }
 
-    /// Grants of `app` whose keep-alive, recheck or unfinished import is due, the longest overdue first.
-    pub async fn due_grants(&self, app: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
+    /// The user's grant with one of its access tokens, other than the one with the serial `except`.
+    pub async fn earlier_token(
+        &self,
+        app: &str,
+        user: &UserId,
+        except: i64,
+    ) -> Result<Option<(GrantId, AccessToken)>> {
         let mut tx = self.db.read().await?;
-        let due = grants::due(&mut tx, app, limit).await?;
-        tx.commit(due).await
+        let Some(id) = grants::id_of_user(&mut tx, app, user).await? else { return tx.commit(None).await };
+        let token = access_tokens::oldest(&mut tx, &self.keys(), &id, self.audiences.of(app), except).await?;
+        tx.commit(token.map(|token| (id, token))).await
+    }
+
+    /// For when Indeed has ended all of a grant's access tokens but the one with the serial `except`.
+    pub async fn drop_tokens(&self, id: &GrantId, except: i64) -> Result<()> {
+        let mut tx = self.db.write().await?;
+        tx.lock(id.as_str()).await?;
+        access_tokens::delete_others(&mut tx, id, except).await?;
+        changes::announce(&mut tx, id, &[]).await?;
+        tx.commit(()).await
     }
 
     pub async fn grant_counts(&self) -> Result<Vec<GrantCount>> {
@@ -70,7 +86,7 @@ impl Store {
     /// Makes refusals that were given under other client credentials due for a recheck now.
     pub async fn recheck_refused(&self, app: &str, credentials: i64) -> Result<()> {
         let mut tx = self.db.write().await?;
-        grants::recheck_refused(&mut tx, app, credentials).await?;
+        grants::recheck_refused(&mut tx, app, self.audiences.client_id(app), credentials).await?;
         tx.commit(()).await
     }
 }

@@ -41,7 +41,7 @@ async fn find(tx: &mut Tx, digest: &str) -> Result<Option<ImportStatus>> {
 /// Locks a pending import. `None` if it is not pending, or if a token request may be about to change its token.
 async fn lock_idle(tx: &mut Tx, pending: &GrantId) -> Result<Option<grants::Status>> {
     tx.lock(pending.as_str()).await?;
-    let is_leased = leases::holder(tx, &format!("{pending}/0")).await?.is_some();
+    let is_leased = leases::exists(tx, &format!("{pending}/0")).await?;
     Ok(grants::status(tx, pending)
         .await?
         .filter(|grant| grant.health.state == GrantState::Importing && !is_leased))
@@ -63,7 +63,8 @@ impl Store {
             return tx.commit(known).await;
         }
         let (id, enable) = (GrantId::generate(), enable.map(|ids| serde_json::json!(ids).to_string()));
-        grants::insert_importing(&mut tx, &self.keys(), &id, app, token, IMPORT_RETRY).await?;
+        let client = (app, self.audiences.client_id(app));
+        grants::insert_importing(&mut tx, &self.keys(), &id, client, token, IMPORT_RETRY).await?;
         imports::insert(&mut tx, &digest, &id, enable.as_deref()).await?;
         tx.commit(ImportStatus::Pending(id)).await
     }

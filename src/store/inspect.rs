@@ -5,14 +5,14 @@ use super::durability::Server;
 use super::grants::whole_grant;
 use super::locate::Location;
 use super::lookup::SlotReader;
-use super::migrations::{CURRENT_FORMAT, format_of};
+use super::migrations::{CURRENT_FORMAT, MIGRATIONS, format_of};
 use super::open::check_integrity;
 use super::rekey::check_keys;
 use super::tables::{denials, grants, meta};
-use super::{Error, Result};
+use super::{Error, Result, app_health};
 use crate::base::Secret;
-use crate::config::{self, Settings, StoreUrl};
-use crate::model::{Candidate, EmployerId, Grant, GrantCount, GrantState, TokenSource};
+use crate::config::{self, App, Settings, StoreUrl};
+use crate::model::{AppHealth, Candidate, EmployerId, Grant, GrantCount, GrantState, TokenSource};
 
 /// A database that answers. A store in it is whole, and has a format that this program knows.
 pub struct Inspection {
@@ -70,9 +70,9 @@ impl Inspection {
         }
         meta::write_clock(&mut tx).await?;
         let sql = "SELECT relname::text AS name FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident(current_schema())) \
-                   AND relkind = 'r' AND relname LIKE 'broker\\_%' AND NOT (has_table_privilege(oid, 'INSERT') \
+                   AND relkind = 'r' AND strpos($1, 'CREATE TABLE ' || relname || ' (') > 0 AND NOT (has_table_privilege(oid, 'INSERT') \
                    AND has_table_privilege(oid, 'UPDATE') AND has_table_privilege(oid, 'DELETE'))";
-        match tx.row(sql, args![]).await? {
+        match tx.row(sql, args![&MIGRATIONS.concat()]).await? {
             Some(row) => {
                 Err(Error::Refused(format!("this user may not change {}", row.get::<String>("name")?)))
             }
@@ -114,13 +114,19 @@ impl Inspection {
         let yesterday = tx.now - 86_400_000;
         for count in grants::counts(&mut tx).await? {
             let overdue = match count.state {
-                GrantState::Active => grants::count_overdue(&mut tx, &count.app, yesterday).await?,
+                GrantState::Active => grants::count_overdue(&mut tx, &count, yesterday).await?,
                 _ => 0,
             };
             found.push((count, overdue));
         }
         found.sort_by_key(|(count, _)| (count.app.clone(), count.state.as_str()));
         tx.commit(found).await
+    }
+
+    pub async fn app_health(&self, app: &App) -> Result<AppHealth> {
+        let mut tx = self.db.read().await?;
+        let health = app_health::read(&mut tx, &app.name, &app.client_id).await?;
+        tx.commit(health).await
     }
 
     /// The grants of `app` that list `employer`, in no order.

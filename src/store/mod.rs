@@ -1,7 +1,7 @@
 //! Grants and tokens at rest, in SQLite or PostgreSQL. Every statement is written once, for both.
 //!
 //! `db` knows no table, a file in `tables` knows its own, and each other file has the transactions of one job.
-//! A transaction that writes takes its locks in this order: a link, a user, grants, then the change counter.
+//! A transaction that writes takes its locks in this order: a link, a user, grants, an app, then the change counter.
 
 /// The arguments of a statement, for `$1`, `$2` and so on.
 macro_rules! args {
@@ -11,6 +11,7 @@ macro_rules! args {
 mod db;
 mod tables;
 
+mod app_health;
 mod backup;
 mod changes;
 mod claim;
@@ -31,36 +32,39 @@ mod lookup;
 mod migrations;
 mod open;
 mod overview;
+mod owners;
 pub mod rekey;
 mod restore;
 mod save;
 mod selection;
+mod upkeep;
+mod write_back;
 mod write_check;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::sync::Semaphore;
 
 pub use db::{CAUSES, Error, Result};
 use db::{Database, Keyring};
 pub use open::check_settings;
+pub use save::SaveOutcome;
+pub use upkeep::DUE_BATCH;
 
 use crate::config::{Audiences, LiveSecret};
+use crate::model::LeaseRules;
 
 pub struct Store {
     db: Database,
     key_source: Arc<LiveSecret>,
     keys: ArcSwap<Keyring>,
     audiences: Audiences,
-    /// This process, as the owner of leases.
-    owner: String,
-    lease: Duration,
+    owners: owners::Owners,
+    recent_tokens: write_back::RecentTokens,
+    lease_rules: LeaseRules,
     keep_alive: Duration,
     webhooks: bool,
-    /// Keeps a flood of cold calls from taking the connections that other work needs.
-    lookups: Semaphore,
 }
 
 impl Store {
@@ -77,6 +81,11 @@ impl Store {
     /// How many damaged values this process has come across.
     pub fn damage_count(&self) -> usize {
         db::damage::count()
+    }
+
+    /// The name of the lease that lets an app's requests go one at a time.
+    fn app_lease(&self, app: &str) -> String {
+        format!("one:{app}:{}", self.audiences.client_id(app))
     }
 
     fn keys(&self) -> Arc<Keyring> {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio::sync::Semaphore;
 
 use super::db::{Database, Keyring, Tx, sqlite};
 use super::locate::Location;
+use super::owners::Owners;
 use super::tables::keys;
 use super::{Error, Result, Store, migrations, rekey};
-use crate::base::{Secret, random_text};
+use crate::base::Secret;
 use crate::config::{self, Settings, StoreUrl};
+use crate::model::LeaseRules;
 
 /// Larger SQLite files are not read whole at every start.
 const CHECK_WHOLE_BELOW: u64 = 8 << 20;
@@ -40,21 +41,21 @@ impl Store {
     /// Opens the store, creating or migrating it as needed. On any error it is left as it was.
     pub async fn open(settings: &Settings) -> Result<Self> {
         let key_source = settings.store.keys().map_err(|error| Error::Settings(Arc::new(error)))?;
+        let file = if let StoreUrl::Sqlite(path) = &settings.store.url { Some(path) } else { None };
         let store = Self {
             keys: ArcSwap::from_pointee(Keyring::parse(&key_source.get())?),
             key_source,
             db: Database::new(&settings.store)?,
             audiences: settings.audiences.clone(),
-            owner: random_text(),
-            lease: settings.store.lease,
+            owners: Owners::new(file.map(|path| path.as_path())),
+            recent_tokens: Default::default(),
+            lease_rules: LeaseRules {
+                length: settings.store.lease,
+                takeover_delay: settings.store.takeover_delay,
+            },
             keep_alive: settings.tokens.keep_alive,
             webhooks: settings.webhook.is_some(),
-            lookups: Semaphore::new(match settings.store.url {
-                StoreUrl::Postgres(_) => (settings.store.max_connections - 1) / 2,
-                _ => 1,
-            }),
         };
-        let file = if let StoreUrl::Sqlite(path) = &settings.store.url { Some(path) } else { None };
         let check_whole =
             file.is_some_and(|path| path.metadata().is_ok_and(|file| file.len() < CHECK_WHOLE_BELOW));
         let Err(error) = store.prepare(check_whole).await else { return Ok(store) };

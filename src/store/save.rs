@@ -7,31 +7,70 @@ use super::db::Tx;
 use super::tables::{access_tokens, denials, grants, leases, meta};
 use super::{Result, Store, changes};
 use crate::model::{
-    Denial, EventKind, GrantHealth, GrantState, Lease, SaveOutcome, StoredRefusal, TokenNeed, TokenOutcome,
-    TokenResult, TokenSlot,
+    AppHealth, Circumstances, Denial, EventKind, GrantHealth, GrantState, Lease, NewestToken, StoredRefusal,
+    TokenNeed, TokenOutcome, TokenResult, TokenSlot,
 };
+
+/// What came of saving a token request's result.
+pub enum SaveOutcome {
+    /// With the refusal that now stands for this slot, if any.
+    Saved(Option<StoredRefusal>),
+    /// The grant was deleted, or has a newer refresh token. Nothing was written to it.
+    Superseded,
+}
 
 impl Store {
     pub async fn save_result(&self, lease: &Lease, result: &TokenResult) -> Result<SaveOutcome> {
+        self.save(lease, result, false).await
+    }
+
+    /// Records that the response is late, which counts as an unknown outcome. The lease stays only if it guards a grant.
+    pub async fn save_overdue(&self, lease: &Lease, result: &TokenResult) -> Result<()> {
+        self.save(lease, result, lease.risks_grant).await.map(drop)
+    }
+
+    async fn save(&self, lease: &Lease, result: &TokenResult, keeps_lease: bool) -> Result<SaveOutcome> {
+        let (id, newest) = (lease.slot.source.grant(), NewestToken::after(lease, result.rotated.as_ref()));
+        if let (Some(id), Some(newest), Some(_)) = (id, &newest, &result.rotated) {
+            self.recent_tokens.remember(id, newest);
+        }
         let mut tx = self.db.save().await?;
         tx.lock(&lease.slot.source.name()).await?;
-        let held_lease = leases::release(&mut tx, &lease.name, &self.owner).await?;
+        let held_lease = keeps_lease || leases::release(&mut tx, &lease.name, &lease.owner).await?;
+        if lease.is_one_at_a_time {
+            leases::release(&mut tx, &self.app_lease(&lease.app), &lease.owner).await?;
+        }
+        let grant = match id {
+            Some(id) => grants::status(&mut tx, id).await?,
+            None => None,
+        };
+        let (now, was_unanswered) =
+            (tx.now, id.map(|_| grant.as_ref().is_some_and(|grant| grant.health.unanswered.is_some())));
+        self.change_app(&mut tx, &lease.app, |app: &AppHealth| app.after(result, was_unanswered, now))
+            .await?;
 
         let mut refusal = None;
-        if let Some(id) = lease.slot.source.grant() {
-            let stored = grants::status(&mut tx, id).await?;
-            let Some(grant) = stored.filter(|grant| grant.token_version == lease.token_version) else {
+        if id.is_some() {
+            let Some(grant) = grant.filter(|grant| !lease.versions.is_superseded_by(grant.token_version))
+            else {
                 // This may be our own earlier try, whose commit has not reached a standby. Only a write waits for it.
                 meta::write_clock(&mut tx).await?;
                 return tx.commit(SaveOutcome::Superseded).await;
             };
-            if let Some(token) = &result.rotated {
-                grants::set_refresh_token(&mut tx, &self.keys(), id, token).await?;
-                meta::note_rotation(&mut tx, &grant.app).await?;
+            if let Some(newest) = newest.filter(|newest| newest.is_newer_than(grant.token_version)) {
+                grants::set_refresh_token(&mut tx, &self.keys(), &grant.id, &newest).await?;
             }
-            let health = grant.health.after(result, held_lease, self.keep_alive, tx.now);
+            let others_succeeded_at = match result.outcome {
+                TokenOutcome::Refused(_) => {
+                    grants::last_success(&mut tx, &lease.app, self.audiences.client_id(&lease.app)).await?
+                }
+                _ => None,
+            };
+            let circumstances =
+                Circumstances { held_lease, others_succeeded_at, keep_alive: self.keep_alive, now };
+            let health = grant.health.after(result, &circumstances);
             self.save_health(&mut tx, &grant, &health).await?;
-            refusal = StoredRefusal::of_outcome(&result.outcome, &health, tx.now);
+            refusal = StoredRefusal::of_outcome(&result.outcome, &health, now);
         }
         let denial = self.fill_slot(&mut tx, lease, &result.outcome).await?;
         tx.commit(SaveOutcome::Saved(denial.or(refusal))).await

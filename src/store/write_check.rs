@@ -35,6 +35,16 @@ impl Store {
             grants::move_out_of_future(&mut tx).await?;
             keys::move_out_of_future(&mut tx).await?;
         }
+        // The server before stays on record for a while, so that a process which starts just after a failover knows of it.
+        let server = self.db.server.fingerprint();
+        if is_start && server != 0 && ![0, server].contains(&meta::last_server(&mut tx).await?) {
+            self.db.server.assume_change();
+        }
+        if server != 0
+            && self.db.server.since_change().is_none_or(|time| time > self.lease_rules.recovery_time() * 4)
+        {
+            meta::write_server(&mut tx, server).await?;
+        }
         meta::write_clock(&mut tx).await?;
         tx.commit(()).await?;
         step.into_iter().for_each(|step| self.db.clock.mark_repaired(step));

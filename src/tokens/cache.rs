@@ -6,10 +6,16 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
+use super::dispatch::TokenInUse;
 use super::key::{Key, KeyRef};
+use super::scheduler::Class;
 use super::{Failure, Tokens};
-use crate::base::{Moment, Secret};
+use crate::base::{Moment, Secret, millis};
 use crate::model::{AccessToken, GrantId, TokenNeed, TokenSource};
+
+/// Between the tries at an early refresh.
+const MIN_REFRESH_PAUSE: Duration = Duration::from_millis(250);
+const MAX_REFRESH_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Token {
     /// `Bearer …`, marked as sensitive.
@@ -79,32 +85,21 @@ impl Tokens {
     #[cold]
     fn plan_refresh(self: &Arc<Self>, token: &Token) {
         if !token.refresh_planned.swap(true, Ordering::Relaxed) {
-            self.runtime.spawn(self.clone().refresh_early(token.key.clone(), token.serial, token.refresh_at));
+            let at = self.dispatcher.time_of(token.refresh_at);
+            self.schedule(|scheduler, _| scheduler.plan_refresh((token.key.clone(), token.serial), at));
         }
     }
 
-    /// Replaces the token at its time, and keeps trying for as long as it is the current, valid one.
-    async fn refresh_early(self: Arc<Self>, key: Key, serial: i64, at: Moment) {
-        let mut pause = at.remaining();
-        loop {
-            tokio::time::sleep(pause).await;
-            // Boxed, so that the many tasks that only sleep stay small.
-            match Box::pin(self.try_refresh(&key, serial)).await {
-                Err(Failure::Unavailable { retry_in, .. }) => {
-                    pause = retry_in.max(Duration::from_millis(250))
-                }
-                _ => return,
-            }
+    /// Replaces the token, or plans another try for as long as it is the current, valid one.
+    pub(super) async fn refresh_early(self: Arc<Self>, (key, serial): TokenInUse) {
+        let current = self.cache.valid(key.borrowed(), Moment::now()).filter(|token| token.serial == serial);
+        let Some(token) = current.filter(|_| !self.stopping.is_cancelled()) else { return };
+        let class = Class::Refresh { expires_at: self.dispatcher.time_of(token.expires_at) };
+        if let Err(Failure::Unavailable { retry_in, .. } | Failure::Overloaded { retry_in }) =
+            Box::pin(self.obtain(&key, TokenNeed::Successor(serial), class)).await
+        {
+            let pause = millis(retry_in.clamp(MIN_REFRESH_PAUSE, MAX_REFRESH_PAUSE));
+            self.schedule(|scheduler, now| scheduler.plan_refresh((key, serial), now + pause));
         }
-    }
-
-    async fn try_refresh(self: &Arc<Self>, key: &Key, serial: i64) -> Result<(), Failure> {
-        let _room = self.background.acquire().await;
-        let current =
-            self.cache.valid(key.borrowed(), Moment::now()).is_some_and(|token| token.serial == serial);
-        if !current || self.stopping.is_cancelled() {
-            return Ok(());
-        }
-        self.fly(key, TokenNeed::Successor(serial), false).await.map(drop)
     }
 }

@@ -1,13 +1,12 @@
 //! Redeems an authorization code, and saves the grant that it brings.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::{Tokens, lifetime};
 use crate::base::Secret;
 use crate::config::App;
-use crate::indeed::{Credentials, Identity, IdentityError, Issued, Proof, Refusal};
+use crate::indeed::{Credentials, Identity, IdentityError, Issued, Proof, Refusal, RefusalKind};
 use crate::model::{ConsentFlow, ConsentResult, ConsentSaved, ConsentTokens, EmployerId, Profile};
 use crate::store;
 
@@ -34,23 +33,26 @@ pub enum RedeemError {
 }
 
 impl Tokens {
-    /// Whether the process may exit before work that begins now has ended.
-    pub fn is_finishing(&self) -> bool {
-        self.protected.is_closed()
-    }
-
     /// Sends the code, once. Call it within [`Tokens::protect`], for a flow that this task has claimed.
     pub async fn redeem(
-        &self,
+        self: &Arc<Self>,
         app: &App,
         flow: &ConsentFlow,
         redirect_url: &str,
         Code { code, employer }: Code,
     ) -> Result<ConsentSaved, RedeemError> {
         let proof = Proof::Code { code: &code, redirect_url, verifier: &flow.secrets.verifier };
-        let capacity = self.capacity.enter(&Arc::new(AtomicBool::new(true))).await;
-        let (sent_at, reply) = self.call(&Credentials::of(app), proof, employer.as_ref(), || true).await;
-        drop(capacity);
+        let awaiting = self.awaiting_response.token();
+        let turn = self.turn_for_code(app).await.map_err(|failure| {
+            let kind = RefusalKind::Transient { unanswered: false };
+            RedeemError::Exchange(Refusal { kind, message: failure.to_string(), convid: None })
+        })?;
+        // Like any other request, an overdue one leaves its place to the next.
+        let credentials = Credentials::of(app);
+        let mut call = std::pin::pin!(self.call(&credentials, proof, employer.as_ref(), || true));
+        let in_time = tokio::time::timeout(self.settings.tokens.exchange_timeout, &mut call).await;
+        drop(turn);
+        let (sent_at, reply) = if let Ok(answered) = in_time { answered } else { call.await };
         let issued = reply.outcome.map_err(RedeemError::Exchange)?;
 
         let terms = &flow.link.terms;
@@ -74,11 +76,15 @@ impl Tokens {
         let consented = ConsentResult {
             missing_scopes: terms.scopes.iter().filter(is_missing).cloned().collect(),
             profile: Profile { user, email, email_verified, employers, scopes },
-            employer,
+            employer: employer.clone(),
             tokens: kept,
         };
         let save = || self.store.save_consent(flow, &consented);
+        drop(awaiting);
         let saved = self.persist(consented.tokens.is_some(), save, drop).await?;
+        if let Some(tokens) = &consented.tokens {
+            self.check_kept_tokens(app, &consented.profile.user, tokens.access_token.serial).await;
+        }
         self.catch_up().await;
         Ok(saved)
     }
@@ -117,7 +123,9 @@ impl Tokens {
     async fn userinfo_with_retries(&self, issued: &Issued) -> Result<Identity, IdentityError> {
         for pause in USERINFO_PAUSES {
             match self.indeed.userinfo(&issued.access_token).await {
-                Err(IdentityError::Unavailable(_)) => tokio::time::sleep(pause).await,
+                Err(IdentityError::Unavailable(_) | IdentityError::Rejected(_)) => {
+                    tokio::time::sleep(pause).await
+                }
                 verdict => return verdict,
             }
         }

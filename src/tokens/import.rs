@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::exchange::{Exchanged, Job};
+use super::dispatch::Outcome;
+use super::scheduler::Class;
 use super::verdict::IssuedDetails;
 use super::{Failure, Tokens};
 use crate::base::Secret;
@@ -50,7 +51,7 @@ impl Tokens {
                     None => break,
                     Some(ImportStatus::Already(id)) => return Ok((id, false)),
                     Some(ImportStatus::Pending(pending)) => {
-                        if let Some(id) = tokens.finish_import(app, &pending, true).await? {
+                        if let Some(id) = tokens.finish_import(app, &pending, Class::Caller).await? {
                             return Ok((id, true));
                         }
                     }
@@ -66,30 +67,34 @@ impl Tokens {
 
     /// `None` if the import is no longer pending.
     pub(super) async fn finish_import(
-        &self,
+        self: &Arc<Self>,
         app: &App,
         pending: &GrantId,
-        urgent: bool,
+        class: Class,
     ) -> Result<Option<GrantId>, ImportError> {
         let unfinished = |why: String| ImportError::Unfinished { grant: pending.clone(), why };
-        let slot = self.slot(app, TokenSource::Grant(pending.clone()), None);
-        let error = match self.exchange(app, &slot, &Job::new(TokenNeed::Import, urgent)).await {
-            Ok((Exchanged::Needless, _)) => return Ok(None),
-            Ok((Exchanged::Token(token), details)) => {
+        let work = self.work(app, TokenSource::Grant(pending.clone()), TokenNeed::Import);
+        let error = match self.request(work, class, self.deadline()).await {
+            Ok(Outcome::Needless) => return Ok(None),
+            Ok(Outcome::Token(token, details)) => {
                 let profile = self
-                    .profile(app, &token, details)
+                    .profile(app, &token, details.as_deref())
                     .await
                     .map_err(|error| unfinished(error.to_string()))?;
                 let id = self.store.finish_import(pending, &app.name, &profile).await;
+                self.check_kept_tokens(app, &profile.user, token.serial).await;
                 self.catch_up().await;
                 return id.map_err(|error| unfinished(error.to_string()));
             }
-            Ok((Exchanged::Blocked(StoredRefusal::Failing { error, .. }), _)) => ImportError::Refused(error),
-            Ok((Exchanged::Blocked(block), _)) => ImportError::Refused(Failure::from(block).to_string()),
+            Ok(Outcome::Refused(StoredRefusal::Failing { error, .. })) => ImportError::Refused(error),
+            Ok(Outcome::Refused(refusal @ StoredRefusal::OtherClient(_))) => {
+                return Err(unfinished(Failure::from(refusal).to_string()));
+            }
+            Ok(Outcome::Refused(refusal)) => ImportError::Refused(Failure::from(refusal).to_string()),
             Err(failure) => ImportError::Unavailable(failure),
         };
         // In the background nobody hears of a failure, so only Indeed's refusal may end the import.
-        let may_abandon = urgent || matches!(error, ImportError::Refused(_));
+        let may_abandon = class == Class::Caller || matches!(error, ImportError::Refused(_));
         match (may_abandon && matches!(self.store.abandon_import(pending).await, Ok(true)), error) {
             (true, error) => Err(error),
             (_, ImportError::Unavailable(failure)) => Err(unfinished(failure.to_string())),
@@ -101,11 +106,12 @@ impl Tokens {
         &self,
         app: &App,
         token: &AccessToken,
-        details: Option<IssuedDetails>,
+        details: Option<&IssuedDetails>,
     ) -> Result<Profile, IdentityError> {
-        let (id_token, scopes) = details.map_or((None, None), |details| (details.id_token, details.scopes));
+        let (id_token, scopes) =
+            details.map_or((None, None), |details| (details.id_token.as_ref(), details.scopes.clone()));
         let Identity { user, email, email_verified, employers } =
-            self.identify(app, id_token.as_ref(), &token.secret).await?;
+            self.identify(app, id_token, &token.secret).await?;
         // RFC 6749 section 5.1: a reply without `scope` grants what the app asks for.
         Ok(Profile {
             user,

@@ -6,13 +6,14 @@ use prometheus::{Histogram, IntCounter, IntGauge, IntGaugeVec, Registry};
 
 use super::Tokens;
 use crate::base::Moment;
-use crate::config::{App, Apps};
+use crate::config::{App, Apps, Flow};
 use crate::indeed::RefusalKind;
-use crate::model::{ChangePosition, GrantCount, GrantState};
+use crate::model::{AppHealth, Breaker, ChangePosition, GrantCount, GrantState, Priority, Rotation};
 use crate::store::CAUSES;
 use crate::telemetry::metrics::{counters, gauge, gauges, histograms};
 
 const OUTCOMES: [&str; 6] = ["success", "unavailable", "throttled", "bad_client", "invalid_grant", "refused"];
+const PRIORITIES: [&str; 3] = ["refresh", "caller", "background"];
 
 /// The longest that a scrape waits for the store.
 const COUNT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,6 +31,10 @@ pub struct Metrics {
     damaged_values: IntGauge,
     grants: IntGaugeVec,
     earliest_expiry: IntGaugeVec,
+    unowned_grants: IntGauge,
+    overdue: IntGauge,
+    breaker: IntGaugeVec,
+    rotation: IntGaugeVec,
     /// Until when the last count holds, and at which position in the list of changes it was made.
     counted: tokio::sync::Mutex<Option<(Moment, ChangePosition)>>,
 }
@@ -38,6 +43,17 @@ pub struct AppMetrics {
     pub rotations: IntCounter,
     exchanges: [IntCounter; OUTCOMES.len()],
     duration: Histogram,
+    queue_length: [IntGauge; PRIORITIES.len()],
+    queue_wait: [Histogram; PRIORITIES.len()],
+}
+
+/// Counts in its gauge until it is dropped.
+pub struct Counted(IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 impl Metrics {
@@ -58,7 +74,22 @@ impl Metrics {
             "Exchanges that replaced the refresh token.",
             &["app"],
         );
+        let by_priority = ["app", "priority"];
+        let length = gauges(
+            registry,
+            "token_queue_length",
+            "Wishes for a token that wait or are under way.",
+            &by_priority,
+        );
+        let wait = histograms(
+            registry,
+            "token_queue_wait_seconds",
+            "Time from a wish for a token to its request.",
+            &by_priority,
+        );
         let for_app = |app: &App| AppMetrics {
+            queue_length: PRIORITIES.map(|priority| length.with_label_values(&[app.name.as_str(), priority])),
+            queue_wait: PRIORITIES.map(|priority| wait.with_label_values(&[app.name.as_str(), priority])),
             rotations: rotations.with_label_values(&[&app.name]),
             exchanges: OUTCOMES.map(|outcome| exchanges.with_label_values(&[app.name.as_str(), outcome])),
             duration: duration.with_label_values(&[&app.name]),
@@ -97,12 +128,61 @@ impl Metrics {
                 "When the longest unused active or failing grant reaches its 60 idle days. The same on every replica.",
                 &["app"],
             ),
+            unowned_grants: gauge(
+                registry,
+                "unowned_grants",
+                "Grants whose app and client id this broker does not have.",
+            ),
+            overdue: gauge(
+                registry,
+                "overdue_token_requests",
+                "Token requests that are past tokens.exchange_timeout, and still awaited.",
+            ),
+            breaker: gauges(
+                registry,
+                "token_circuit_breaker",
+                "1 for the state of the app's circuit breaker. The same on every replica.",
+                &["app", "state"],
+            ),
+            rotation: gauges(
+                registry,
+                "refresh_token_rotation",
+                "1 for what Indeed does with the app's refresh tokens. The same on every replica.",
+                &["app", "state"],
+            ),
             counted: None.into(),
         }
     }
 
     pub fn of(&self, app: &App) -> &AppMetrics {
         &self.apps[app.index.0]
+    }
+
+    pub fn observe_wait(&self, app: usize, priority: Priority, waited: Duration) {
+        let position = match priority {
+            Priority::Expiring { .. } => 0,
+            Priority::Caller { .. } => 1,
+            Priority::Background | Priority::KeepAlive => 2,
+        };
+        self.apps[app].queue_wait[position].observe(waited.as_secs_f64());
+    }
+
+    pub fn count_overdue(&self) -> Counted {
+        self.overdue.inc();
+        Counted(self.overdue.clone())
+    }
+
+    fn show_health(&self, app: &App, health: &AppHealth) {
+        for state in Breaker::ALL {
+            self.breaker
+                .with_label_values(&[&app.name, state.as_str()])
+                .set((*state == health.breaker()).into());
+        }
+        for state in Rotation::ALL.iter().filter(|_| app.flow == Flow::AuthorizationCode) {
+            self.rotation
+                .with_label_values(&[&app.name, state.as_str()])
+                .set((*state == health.rotation()).into());
+        }
     }
 
     fn show(&self, app: &str, counts: &[GrantCount]) {
@@ -144,6 +224,9 @@ impl Tokens {
             self.metrics.store_problem.with_label_values(&[cause]).set((problem == Some(cause)).into());
         }
         self.metrics.damaged_values.set(self.store.damage_count() as i64);
+        for (app, lengths) in self.metrics.apps.iter().zip(self.dispatcher.queue_lengths()) {
+            app.queue_length.iter().zip(lengths).for_each(|(gauge, length)| gauge.set(length as i64));
+        }
         let _ = tokio::time::timeout(COUNT_TIMEOUT, self.count_grants()).await;
     }
 
@@ -152,12 +235,20 @@ impl Tokens {
             return;
         }
         let mut counted = self.metrics.counted.lock().await;
+        let healths = self.store.app_healths(&self.settings.apps).await.unwrap_or_default();
+        self.settings
+            .apps
+            .iter()
+            .zip(&healths)
+            .for_each(|(app, health)| self.metrics.show_health(app, health));
         let position = *self.position.lock().await;
         if counted.is_some_and(|(until, at)| at == position && !until.has_passed(Moment::now())) {
             return;
         }
         if let Ok(counts) = self.store.grant_counts().await {
             self.settings.apps.iter().for_each(|app| self.metrics.show(&app.name, &counts));
+            let unowned = counts.iter().filter(|count| !self.settings.apps.own(count));
+            self.metrics.unowned_grants.set(unowned.map(|count| count.count).sum());
             *counted = Some((Moment::now().plus(COUNT_LIFETIME), position));
         }
     }

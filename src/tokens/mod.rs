@@ -1,30 +1,32 @@
 //! Finds the right access token for a call, and keeps the grants behind it alive.
 //!
-//! A call goes down these steps only as far as it must: `cache`, `flight` (one lookup for all callers of
-//! a key), `resolve` (which grant), `exchange` (lease, call, save).
+//! A call goes down these steps only as far as it must: `cache`, `resolve` and `lookup` (which grant), `scheduler`
+//! (whose turn), `run` (lease, request, save). `dispatch` connects the scheduler to the others.
 
-mod backoff;
 mod cache;
+mod changes;
 pub mod consent;
-mod exchange;
-mod flight;
-mod gate;
+mod dispatch;
 mod import;
 mod key;
 mod lifetime;
+mod lookup;
 mod metrics;
 mod resolve;
+mod run;
+mod scheduler;
+#[cfg(test)]
+mod simulation;
 mod table;
 mod upkeep;
 mod verdict;
+mod warm_up;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use prometheus::Registry;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -38,8 +40,8 @@ use crate::indeed::Indeed;
 use crate::model::{Cause, ChangePosition, StoredRefusal};
 use crate::store::{self, Store};
 
-/// Early refreshes that may be queued at once. The rest wait their turn as bare timers.
-const BACKGROUND_FLIGHTS: usize = 1024;
+/// A response that comes late in a stop still gets this long to be saved.
+const MIN_SAVE_TIME: Duration = Duration::from_secs(5);
 
 /// Why there is no token.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -53,7 +55,7 @@ pub enum Failure {
     #[error("{why}")]
     Unavailable { why: String, retry_in: Duration },
     #[error("too many calls are waiting for a token")]
-    Overloaded,
+    Overloaded { retry_in: Duration },
 }
 
 impl Failure {
@@ -63,7 +65,7 @@ impl Failure {
 
     /// Whether retrying will not help.
     pub fn is_final(&self) -> bool {
-        !matches!(self, Self::Unavailable { .. } | Self::Overloaded)
+        !matches!(self, Self::Unavailable { .. } | Self::Overloaded { .. })
     }
 }
 
@@ -78,6 +80,10 @@ impl From<StoredRefusal> for Failure {
         match block {
             StoredRefusal::ConsentRequired(cause) => Self::ConsentRequired(cause),
             StoredRefusal::EmployerDenied { error } => Self::EmployerDenied(error),
+            StoredRefusal::OtherClient(id) => Self::Unavailable {
+                why: format!("the grant belongs to the client id {id}, and this broker's app has another"),
+                retry_in: Duration::from_secs(60),
+            },
             StoredRefusal::Failing { error, retry_in } => {
                 Self::Unavailable { why: format!("the grant is failing: {error}"), retry_in }
             }
@@ -89,16 +95,9 @@ pub struct Tokens {
     pub settings: Arc<Settings>,
     pub store: Store,
     pub indeed: Indeed,
-    /// Written only under the lock on `flights`.
     cache: table::Table,
-    flights: flight::Flights,
-    waiters: AtomicUsize,
-    background: Arc<Semaphore>,
-    /// One exchange at a time for each lease.
-    turns: gate::Turns,
-    /// The cap on exchanges across all grants.
-    capacity: Arc<gate::Gate>,
-    backoff: backoff::Backoff,
+    lookups: lookup::Lookups,
+    dispatcher: dispatch::Dispatcher,
     /// How far the store's list of changes has been applied.
     position: tokio::sync::Mutex<ChangePosition>,
     metrics: metrics::Metrics,
@@ -106,7 +105,10 @@ pub struct Tokens {
     runtime: Handle,
     /// Work that the process must not exit before.
     protected: TaskTracker,
+    /// The part of it that awaits Indeed.
+    awaiting_response: TaskTracker,
     stopping: CancellationToken,
+    finishing: CancellationToken,
 }
 
 impl Tokens {
@@ -117,19 +119,18 @@ impl Tokens {
         indeed: Indeed,
         registry: &Registry,
     ) -> store::Result<Arc<Self>> {
+        let (lookups, lookup_queues) = lookup::Lookups::new(&settings);
         let tokens = Arc::new(Self {
             cache: table::Table::new(settings.tokens.cache_entries),
-            flights: flight::Flights::default(),
-            waiters: AtomicUsize::new(0),
-            background: Arc::new(Semaphore::new(BACKGROUND_FLIGHTS)),
-            turns: gate::Turns::default(),
-            capacity: gate::Gate::new(settings.tokens.concurrency),
-            backoff: backoff::Backoff::new(&settings),
+            lookups,
+            dispatcher: dispatch::Dispatcher::new(&settings),
             position: store.latest_change().await?.into(),
             metrics: metrics::Metrics::new(registry, &settings.apps),
             runtime: Handle::current(),
             protected: TaskTracker::new(),
+            awaiting_response: TaskTracker::new(),
             stopping: CancellationToken::new(),
+            finishing: CancellationToken::new(),
             settings,
             store,
             indeed,
@@ -137,6 +138,12 @@ impl Tokens {
         for app in tokens.settings.apps.iter() {
             tokens.credentials_changed(app).await?;
         }
+        tokens.store.app_statuses(&tokens.settings.apps).await?;
+        tokens.warn_of_unowned_grants().await?;
+        for (queue, pause) in lookup_queues {
+            tokens.runtime.spawn(tokens.clone().serve_lookups(queue, pause));
+        }
+        tokens.runtime.spawn(tokens.clone().keep_time());
         tokens.start_upkeep();
         Ok(tokens)
     }
@@ -157,16 +164,31 @@ impl Tokens {
         self.runtime.spawn(work)
     }
 
-    /// Ends early refreshes and keep-alives. Callers still get exchanges.
-    pub fn stop_background(&self) {
+    /// Ends early refreshes and keep-alives. Callers still get tokens.
+    pub fn stop_background(self: &Arc<Self>) {
         self.stopping.cancel();
+        self.schedule(|scheduler, now| scheduler.stop_background(now));
     }
 
-    /// Starts no more exchanges, and waits until those under way are saved.
-    pub async fn finish(&self) {
+    /// Whether the process may exit before work that begins now has ended.
+    pub fn is_finishing(&self) -> bool {
+        self.finishing.is_cancelled()
+    }
+
+    /// Starts no more token requests, and awaits the responses to those under way. Returns whether all were saved
+    /// within `save_time`.
+    pub async fn finish(self: &Arc<Self>, save_time: Duration) -> bool {
         self.stop_background();
+        self.finishing.cancel();
+        self.schedule(|scheduler, now| scheduler.close(now));
+        let deadline = tokio::time::Instant::now() + save_time;
+        self.awaiting_response.close();
+        self.awaiting_response.wait().await;
         self.protected.close();
-        self.protected.wait().await;
+        let deadline = deadline.max(tokio::time::Instant::now() + MIN_SAVE_TIME);
+        let is_saved = tokio::time::timeout_at(deadline, self.protected.wait()).await.is_ok();
+        let _ = tokio::time::timeout(Duration::from_secs(2), self.store.clean_up_process(true)).await;
+        is_saved || self.unsaved() == 0
     }
 
     /// Refresh tokens that exist only in this process's memory.

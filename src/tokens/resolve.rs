@@ -1,91 +1,144 @@
-//! Gets a call its token from the first of the candidates, in the order of [`rank`], that gives one.
+//! The cold path: gets a call its token from the first of the candidates, in the order of [`rank`], that gives one.
 //!
 //! The store offers only the named user's grant where there is one, and never an app's own credentials for a grant.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
 
 use super::cache::Token;
-use super::exchange::{Exchanged, Job};
-use super::key::Key;
+use super::dispatch::Outcome;
+use super::key::{Key, KeyRef};
+use super::scheduler::{Class, Work};
 use super::{Failure, Tokens};
 use crate::base::Moment;
-use crate::config::{App, Flow};
-use crate::model::{AccessToken, Candidate, EmployerId, NextStep, TokenNeed, TokenSlot, TokenSource, rank};
+use crate::config::App;
+use crate::model::{Candidate, NextStep, TokenNeed, TokenSlot, TokenSource, rank};
 
-/// Why one candidate gave no token.
-enum Miss {
-    /// This grant cannot serve now, but another may.
-    Unusable(Failure),
-    /// Indeed or the store is in trouble, and would be for any other grant.
-    Outage(Failure),
-    /// The grant changed under us.
-    Changed,
+/// The least time between replacements of a token while they keep helping.
+const HELPFUL_SPACING: Duration = Duration::from_millis(250);
+/// How often the candidates are read for one call, if they keep changing.
+const MAX_READS: usize = 4;
+
+type Found = Result<Arc<Token>, Failure>;
+
+struct Search<'a> {
+    key: &'a Key,
+    need: TokenNeed,
+    class: Class,
+    deadline: Instant,
 }
 
 impl Tokens {
-    pub(super) async fn resolve(self: &Arc<Self>, key: &Key, job: &Job) -> Result<Arc<Token>, Failure> {
-        let app = &self.settings.apps[key.app];
-        'read: for _ in 0..3 {
-            let mut reason = Failure::NotConnected;
-            let candidates = self.candidates(app, key).await?;
-            for candidate in rank(&candidates) {
-                match self.token_from(app, candidate, job).await {
-                    Ok(token) => return Token::new(key.clone(), &candidate.slot.source, &token),
-                    Err(Miss::Outage(failure)) => return Err(failure),
-                    Err(Miss::Changed) => continue 'read,
-                    Err(Miss::Unusable(failure)) => {
-                        if let (TokenNeed::Replacement(serial, _), true) = (job.need, failure.is_final()) {
-                            self.store.drop_token(&candidate.slot, serial).await?;
-                        }
-                        // Report the best grant's trouble, unless another's may pass.
-                        if matches!(reason, Failure::NotConnected)
-                            || (reason.is_final() && !failure.is_final())
-                        {
-                            reason = failure;
-                        }
-                    }
-                }
-            }
-            return Err(reason);
-        }
-        Err(Failure::unavailable("the grant keeps changing"))
+    /// Gets a token that is not in memory: from the store, or from Indeed.
+    pub async fn fetch(self: &Arc<Self>, key: KeyRef<'_>) -> Found {
+        self.obtain(&key.to_key(), TokenNeed::Any, Class::Caller).await
     }
 
-    async fn candidates(&self, app: &App, key: &Key) -> Result<Vec<Candidate>, Failure> {
-        let employer = key.employer.as_ref();
-        Ok(match app.flow {
-            Flow::AuthorizationCode => self.store.candidates(&app.name, key.user.as_ref(), employer).await?,
-            Flow::ClientCredentials => self.store.app_candidates(&app.name, employer).await?,
-        })
-    }
-
-    async fn token_from(
+    /// Gets a token in place of one that Indeed rejected. `None` if this key's token was already replaced
+    /// within `interval`, which shows that new tokens do not help.
+    pub async fn replace(
         self: &Arc<Self>,
-        app: &App,
-        candidate: &Candidate,
-        job: &Job,
-    ) -> Result<AccessToken, Miss> {
-        match candidate.next_step(job.need, Moment::now()) {
-            NextStep::Use(token) => return Ok(token.clone()),
-            NextStep::Skip(refusal) => return Err(Miss::Unusable(refusal.clone().into())),
-            NextStep::Request => {}
-        }
-        let (exchanged, details) = self.exchange(app, &candidate.slot, job).await.map_err(Miss::Outage)?;
-        if let Some(details) =
-            details.filter(|details| details.id_token.is_some() && candidate.slot.source.grant().is_some())
+        rejected: &Token,
+        mut interval: Duration,
+    ) -> Result<Option<Arc<Token>>, Failure> {
+        let now = Moment::now();
+        if let Some(newer) =
+            self.cache.valid(rejected.key(), now).filter(|token| token.serial != rejected.serial)
         {
-            let (tokens, app) = (self.clone(), app.index);
-            self.runtime
-                .spawn(async move { tokens.follow_employers(&tokens.settings.apps[app], details).await });
+            return Ok(Some(newer));
         }
-        match exchanged {
-            Exchanged::Token(token) => Ok(token),
-            Exchanged::Blocked(block) => Err(Miss::Unusable(block.into())),
-            Exchanged::Needless => Err(Miss::Changed),
+        // The last replacement did help, so another may. That is so if each new token of a grant ends the others.
+        if rejected.helped.load(Ordering::Relaxed) && interval <= self.settings.tokens.replace_interval {
+            let spacing = interval.min(HELPFUL_SPACING);
+            tokio::time::sleep(
+                rejected.replaced_at.map_or(Duration::ZERO, |at| at.plus(spacing).remaining()),
+            )
+            .await;
+            interval = Duration::ZERO;
+        } else if rejected.replaced_at.is_some_and(|at| !at.plus(interval).has_passed(now)) {
+            return Ok(None);
         }
+        // A task of its own, so that the rejected token leaves the cache even if this caller does not wait.
+        let (tokens, key, need) =
+            (self.clone(), rejected.key.clone(), TokenNeed::Replacement(rejected.serial, interval));
+        let found = self.runtime.spawn(async move { tokens.obtain(&key, need, Class::Caller).await }).await;
+        let token = found.map_err(|_| Failure::unavailable("the lookup was cut short"))??;
+        Ok((token.serial != rejected.serial).then_some(token))
     }
 
-    pub(super) fn slot(&self, app: &App, source: TokenSource, employer: Option<EmployerId>) -> TokenSlot {
-        TokenSlot { source, employer, audience: self.settings.audiences.of(&app.name) }
+    /// Finds a token that meets `need`, and caches it unless the store changed meanwhile.
+    pub(super) async fn obtain(self: &Arc<Self>, key: &Key, need: TokenNeed, class: Class) -> Found {
+        let search = Search { key, need, class, deadline: self.deadline() };
+        let mut found = Err(Failure::unavailable("the grant keeps changing"));
+        for _ in 0..MAX_READS {
+            let epoch = self.cache.epoch(key);
+            let Some(latest) = self.resolve(&search).await.transpose() else { continue };
+            found = latest;
+            if found.as_ref().is_err_and(|failure| !failure.is_final())
+                || self.cache.publish(key, epoch, need, &mut found)
+            {
+                break;
+            }
+        }
+        found
+    }
+
+    /// `None` if a grant changed under us.
+    async fn resolve(self: &Arc<Self>, search: &Search<'_>) -> Result<Option<Arc<Token>>, Failure> {
+        let lookup = timeout_at(search.deadline, self.lookups.candidates(search.key, search.class));
+        let candidates = lookup.await.map_err(|_| self.too_late(Duration::from_secs(1)))??;
+        let (ranked, mut reason) = (rank(&*candidates), Failure::NotConnected);
+        let token = |candidate: &Candidate, token| {
+            Token::new(search.key.clone(), &candidate.slot.source, token).map(Some)
+        };
+        for (position, candidate) in ranked.iter().enumerate() {
+            let outcome = match candidate.next_step(search.need, Moment::now()) {
+                NextStep::Use(stored) => return token(candidate, stored),
+                NextStep::Skip(refusal) => Ok(Outcome::Refused(refusal.clone())),
+                NextStep::Request => {
+                    let work =
+                        Work { app: search.key.app.0, slot: candidate.slot.clone(), need: search.need };
+                    self.request(work, search.class, search.deadline).await
+                }
+            };
+            let failure = match outcome {
+                Ok(Outcome::Token(new, _)) => {
+                    return Token::new(search.key.clone(), &candidate.slot.source, &new).map(Some);
+                }
+                Ok(Outcome::Needless) => return Ok(None),
+                Ok(Outcome::Refused(refusal)) => Failure::from(refusal),
+                // Another grant's request would fare no better, but a token that it already has will do for a caller.
+                Err(failure) => {
+                    let mut others = ranked[position + 1..].iter().filter(|_| search.class == Class::Caller);
+                    let stored = others.find_map(|other| {
+                        let stored = other
+                            .token
+                            .as_ref()
+                            .filter(|stored| !stored.expires_at.has_passed(Moment::now()));
+                        stored
+                            .filter(|stored| search.need.unwanted() != Some(stored.serial))
+                            .map(|stored| token(other, stored))
+                    });
+                    return stored.unwrap_or(Err(failure));
+                }
+            };
+            if let (TokenNeed::Replacement(serial, _), true) = (search.need, failure.is_final()) {
+                self.store.drop_token(&candidate.slot, serial).await?;
+            }
+            // Report the best grant's trouble, unless another's may pass.
+            if matches!(reason, Failure::NotConnected) || (reason.is_final() && !failure.is_final()) {
+                reason = failure;
+            }
+        }
+        Err(reason)
+    }
+
+    /// Work on the token of `source` that has no employer.
+    pub(super) fn work(&self, app: &App, source: TokenSource, need: TokenNeed) -> Work {
+        let slot = TokenSlot { source, employer: None, audience: self.settings.audiences.of(&app.name) };
+        Work { app: app.index.0, slot, need }
     }
 }

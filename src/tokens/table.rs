@@ -1,19 +1,22 @@
 //! The bounded table of tokens in memory.
 //!
 //! A lookup writes nothing but one flag, and follows one pointer. A general cache's lists cost many more
-//! cache misses once there are thousands of tokens. A shard is locked for writing only for one insertion or removal.
+//! cache misses once there are thousands of tokens. A shard is locked for writing only briefly.
 
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use hashbrown::HashTable;
 
+use super::Failure;
 use super::cache::Token;
 use super::key::{Key, KeyRef};
-use crate::base::Moment;
+use crate::base::{Moment, lock};
+use crate::model::TokenNeed;
 
 const SHARDS: usize = 64;
+const EPOCHS: usize = 4096;
 
 /// Each token with its key's hash, so that growing a shard reads no token.
 type Shard = HashTable<(u64, Arc<Token>)>;
@@ -25,6 +28,9 @@ pub struct Table {
     len: AtomicUsize,
     /// The shard from which the next token is evicted.
     hand: AtomicUsize,
+    /// By a key's hash, how often the store has changed for it. The shards are written only under this lock. So a change
+    /// either keeps a lookup that it overtook from publishing, or removes what that published.
+    epochs: Mutex<Vec<u32>>,
 }
 
 impl Table {
@@ -36,6 +42,7 @@ impl Table {
             capacity,
             len: AtomicUsize::new(0),
             hand: AtomicUsize::new(0),
+            epochs: vec![0; EPOCHS].into(),
         }
     }
 
@@ -61,7 +68,48 @@ impl Table {
         (!token.expires_at.has_passed(now)).then(|| token.clone())
     }
 
-    pub fn insert(&self, token: Arc<Token>) {
+    fn epoch_index(&self, key: &Key) -> usize {
+        self.locate(key.borrowed()).0 as usize % EPOCHS
+    }
+
+    /// Read it before the store, for [`Table::publish`].
+    pub fn epoch(&self, key: &Key) -> u32 {
+        lock(&self.epochs)[self.epoch_index(key)]
+    }
+
+    /// Caches what a lookup found, and returns false if the store has changed since `epoch`.
+    ///
+    /// If another lookup has published a token that will do, `found` becomes that one, which may be the newer.
+    pub fn publish(
+        &self,
+        key: &Key,
+        epoch: u32,
+        need: TokenNeed,
+        found: &mut Result<Arc<Token>, Failure>,
+    ) -> bool {
+        let epochs = lock(&self.epochs);
+        if epochs[self.epoch_index(key)] != epoch {
+            return false;
+        }
+        let cached =
+            self.valid(key.borrowed(), Moment::now()).filter(|token| need.unwanted() != Some(token.serial));
+        match (&*found, cached, need) {
+            (Ok(_), Some(cached), _) => *found = Ok(cached),
+            (Ok(token), None, _) => self.insert(token.clone()),
+            (Err(Failure::NotConnected), ..) | (Err(_), None, TokenNeed::Replacement(..)) => self.remove(key),
+            (Err(_), ..) => {}
+        }
+        true
+    }
+
+    /// Drops what is cached for `key`, and makes lookups under way for it read the store again.
+    pub fn forget(&self, key: &Key) {
+        let epoch = &mut lock(&self.epochs)[self.epoch_index(key)];
+        *epoch = epoch.wrapping_add(1);
+        self.remove(key);
+    }
+
+    fn insert(&self, token: Arc<Token>) {
         let (hash, shard) = self.locate(token.key());
         if let Some((_, old)) = self.write(shard).find_mut(hash, |(_, old)| old.key == token.key) {
             *old = token;
@@ -91,7 +139,7 @@ impl Table {
         }
     }
 
-    pub fn remove(&self, key: &Key) {
+    fn remove(&self, key: &Key) {
         let (hash, shard) = self.locate(key.borrowed());
         if let Ok(entry) = self.write(shard).find_entry(hash, |(_, token)| token.key == *key) {
             entry.remove();
@@ -99,7 +147,9 @@ impl Table {
         }
     }
 
-    pub fn clear(&self) {
+    pub fn forget_all(&self) {
+        let mut epochs = lock(&self.epochs);
+        epochs.iter_mut().for_each(|epoch| *epoch = epoch.wrapping_add(1));
         for shard in 0..SHARDS {
             let old = std::mem::take(&mut *self.write(shard));
             self.len.fetch_sub(old.len(), Ordering::Relaxed);
@@ -110,17 +160,14 @@ impl Table {
         self.len.load(Ordering::Relaxed)
     }
 
-    pub fn expired(&self) -> Vec<Key> {
+    /// Frees the memory of tokens that lapsed.
+    pub fn forget_expired(&self) {
         let now = Moment::now();
-        let of_shard = |shard: usize| {
-            let shard = self.read(shard);
-            shard
-                .iter()
-                .filter(|(_, token)| token.expires_at.has_passed(now))
-                .map(|(_, token)| token.key.clone())
-                .collect::<Vec<_>>()
-        };
-        (0..SHARDS).flat_map(of_shard).collect()
+        for shard in 0..SHARDS {
+            let (_epochs, mut shard) = (lock(&self.epochs), self.write(shard));
+            let removed = shard.extract_if(|(_, token)| token.expires_at.has_passed(now)).count();
+            self.len.fetch_sub(removed, Ordering::Relaxed);
+        }
     }
 }
 
@@ -162,7 +209,18 @@ mod tests {
             .collect();
         assert_eq!((found.len(), table.len(), found[0].1.serial), (2000, 2000, 2));
         assert!(found.iter().all(|(employer, token)| token.secret().expose() == employer.to_string()));
-        table.clear();
+        table.forget_all();
         assert_eq!(table.len(), 0);
+    }
+
+    #[test]
+    fn a_lookup_that_a_change_or_a_newer_token_overtook_is_not_cached() {
+        let (table, key) = (Table::new(10), token(1, 1).key.clone());
+        let publish = |epoch, serial| table.publish(&key, epoch, TokenNeed::Any, &mut Ok(token(1, serial)));
+        let before = table.epoch(&key);
+        table.forget(&key);
+        assert!(!publish(before, 1) && table.len() == 0);
+        assert!(publish(table.epoch(&key), 2) && publish(table.epoch(&key), 1));
+        assert_eq!(table.valid(key.borrowed(), Moment::now()).unwrap().serial, 2);
     }
 }

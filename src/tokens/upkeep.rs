@@ -1,23 +1,23 @@
-//! Work that no call asks for: following the store's changes, keeping grants alive, and cleaning up.
+//! Work that no call asks for: polling the store, keeping grants alive, probing a token endpoint, and cleaning up.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::future::join_all;
+use tokio::task::JoinHandle;
 
-use super::exchange::{Exchanged, Job};
-use super::key::Key;
-use super::verdict::IssuedDetails;
+use super::dispatch::Outcome;
+use super::scheduler::Class;
 use super::{Failure, Tokens};
 use crate::base::Moment;
-use crate::config::{App, AppIndex, Flow};
-use crate::model::{Change, EmployerListing, GrantId, GrantState, TokenNeed, TokenSource};
-use crate::store;
+use crate::config::{App, AppIndex};
+use crate::indeed::{Credentials, Proof};
+use crate::model::{GrantId, GrantState, StoredRefusal, TokenNeed, TokenSource};
+use crate::store::{self, DUE_BATCH};
 
-const FOLLOW_INTERVAL: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const DUE_INTERVAL: Duration = Duration::from_secs(5);
 const CLEANUP_INTERVAL: Duration = Duration::from_secs(300);
-const DUE_BATCH: usize = 100;
 
 impl Tokens {
     pub(super) fn start_upkeep(self: &Arc<Self>) {
@@ -25,29 +25,31 @@ impl Tokens {
         self.runtime.spawn(async move {
             loop {
                 let down = tokens.store.check_up().is_err();
-                tokio::time::sleep(if down { FOLLOW_INTERVAL / 4 } else { FOLLOW_INTERVAL }).await;
+                tokio::time::sleep(if down { POLL_INTERVAL / 4 } else { POLL_INTERVAL }).await;
                 tokens.catch_up().await;
             }
         });
         let tokens = self.clone();
         self.runtime.spawn(async move {
-            while tokens.rest(FOLLOW_INTERVAL).await {
+            loop {
+                tokio::time::sleep(POLL_INTERVAL / 4).await;
+                // An error is the store's, which reports it. The next round tries again.
+                let _ = tokens.store.write_back_lost_tokens().await;
+            }
+        });
+        let tokens = self.clone();
+        self.runtime.spawn(async move {
+            while tokens.rest(POLL_INTERVAL).await {
                 tokens.store.check_writes().await;
             }
         });
-        let tokens = self.clone();
-        self.runtime.spawn(async move {
-            while tokens.rest(DUE_INTERVAL).await {
-                for app in tokens.settings.apps.iter().filter(|app| app.flow == Flow::AuthorizationCode) {
-                    while tokens.refresh_due(app).await {}
-                }
-            }
-        });
+        self.runtime.spawn(self.clone().watch_apps());
         let tokens = self.clone();
         self.runtime.spawn(async move {
             while tokens.rest(CLEANUP_INTERVAL).await {
-                tokens.forget_expired();
-                if let Err(error) = tokens.store.clean_up(CLEANUP_INTERVAL / 2).await {
+                tokens.cache.forget_expired();
+                let own = tokens.store.clean_up_process(false).await;
+                if let Err(error) = own.and(tokens.store.clean_up(CLEANUP_INTERVAL / 2).await) {
                     tracing::warn!(%error, "the store was not cleaned up this time");
                 }
             }
@@ -58,119 +60,101 @@ impl Tokens {
     async fn rest(&self, interval: Duration) -> bool {
         let until = Moment::now().plus(interval.mul_f64(0.8 + 0.4 * fastrand::f64()));
         while !until.has_passed(Moment::now()) && !self.stopping.is_cancelled() {
-            tokio::time::sleep(until.remaining().min(FOLLOW_INTERVAL) + Duration::from_millis(1)).await;
+            tokio::time::sleep(until.remaining().min(POLL_INTERVAL) + Duration::from_millis(1)).await;
         }
         !self.stopping.is_cancelled()
     }
 
-    /// Applies the store's changes to the cache. Call it after a change that must hold here at once.
-    pub async fn catch_up(&self) {
-        let mut position = self.position.lock().await;
-        while let Ok(feed) = self.store.changes_after(*position).await {
-            let mut applied = true;
-            for change in feed.changes {
-                applied &= self.apply(change).await.is_ok();
-            }
-            // They are read again next time: a request for our key that we miss would make our key look unused.
-            if !applied {
-                break;
-            }
-            *position = feed.position;
-            if !feed.more {
-                break;
+    /// Gives each app a task for its probe and one for its due grants, whenever it needs one and has none.
+    async fn watch_apps(self: Arc<Self>) {
+        let mut tasks: Vec<[Option<JoinHandle<()>>; 2]> =
+            self.settings.apps.iter().map(|_| [None, None]).collect();
+        let is_free = |task: &Option<JoinHandle<()>>| task.as_ref().is_none_or(JoinHandle::is_finished);
+        while self.rest(DUE_INTERVAL).await {
+            let statuses = self.store.app_statuses(&self.settings.apps).await.unwrap_or_default();
+            for ((app, status), [probe, due]) in self.settings.apps.iter().zip(statuses).zip(&mut tasks) {
+                if status.health.is_open && is_free(probe) {
+                    *probe = Some(self.runtime.spawn(self.clone().probe(app.index)));
+                }
+                if !status.health.is_open && !status.due.is_empty() && is_free(due) {
+                    *due = Some(self.runtime.spawn(self.clone().refresh_due(app.index, status.due)));
+                }
             }
         }
     }
 
-    async fn apply(&self, change: Change) -> store::Result<()> {
-        match change {
-            Change::KeyReportRequest => self.store.report_key().await?,
-            Change::Unknown => self.forget_all(),
-            Change::Grant { app, user, employers } => {
-                let Some(app) = self.settings.apps.find(Some(&app)).map(|app| app.index) else {
-                    return Ok(());
-                };
-                let for_employers = employers.into_iter().flat_map(|employer| {
-                    [None, Some(user.clone())].map(|user| Key { app, user, employer: Some(employer.clone()) })
-                });
-                self.forget(for_employers.chain([Key { app, user: Some(user.clone()), employer: None }]));
+    async fn probe(self: Arc<Self>, app: AppIndex) {
+        let app = &self.settings.apps[app];
+        if let Ok(true) = self.store.begin_probe(&app.name).await {
+            let reply = self.indeed.exchange(&Credentials::of(app), Proof::Probe, None, || true).await;
+            if reply.outcome.err().is_none_or(|refusal| refusal.kind.is_judgement()) {
+                let _ = self.store.save_answered_probe(&app.name).await;
             }
         }
-        Ok(())
     }
 
-    /// Refreshes a batch of the grants that are due. Returns whether more may be waiting.
-    async fn refresh_due(&self, app: &App) -> bool {
-        let Ok(mut due) = self.store.due_grants(&app.name, DUE_BATCH as i64).await else { return false };
-        let full = due.len() == DUE_BATCH;
-        // Replicas then spread over the batch instead of queueing for the same lease.
-        fastrand::shuffle(&mut due);
+    /// Works through the grants that are due, a batch at a time, until one fails.
+    async fn refresh_due(self: Arc<Self>, app: AppIndex, mut due: Vec<(GrantId, GrantState)>) {
+        let (tokens, app) = (&self, &self.settings.apps[app]);
         let refresh = |(id, state): (GrantId, GrantState)| async move {
             if state == GrantState::Importing {
-                let _ = self.store.postpone_import(&id).await;
-                return self.finish_import(app, &id, false).await.is_ok();
+                let _ = tokens.store.postpone_import(&id).await;
+                return tokens.finish_import(app, &id, Class::KeepAlive).await.is_ok();
             }
-            self.refresh_grant(app, id, Job::new(TokenNeed::Due, false)).await.is_ok()
+            tokens.refresh_grant(app, id, TokenNeed::Due, Class::KeepAlive).await.is_ok()
         };
-        let at_once = self.settings.tokens.concurrency.div_ceil(4);
-        let done = futures_util::stream::iter(due)
-            .map(refresh)
-            .buffer_unordered(at_once)
-            .collect::<Vec<bool>>()
-            .await;
-        full && done.iter().all(|done| *done)
+        while !due.is_empty() {
+            let is_full = due.len() == DUE_BATCH;
+            if !(join_all(due.into_iter().map(refresh)).await.into_iter().all(|done| done) && is_full) {
+                return;
+            }
+            due = self.store.due_grants(app).await.unwrap_or_default();
+        }
     }
 
-    /// Makes an exchange on the grant now, whatever its state. The result is in that state afterwards.
+    /// Makes a token request on the grant now, whatever its state. The result is in that state afterwards.
     pub async fn refresh_now(self: &Arc<Self>, app: AppIndex, id: GrantId) -> Result<(), Failure> {
         let tokens = self.clone();
         let work = async move {
-            tokens.refresh_grant(&tokens.settings.apps[app], id, Job::new(TokenNeed::Forced, true)).await
+            tokens.refresh_grant(&tokens.settings.apps[app], id, TokenNeed::Forced, Class::Caller).await
         };
         self.protect(work).await?
     }
 
-    async fn refresh_grant(&self, app: &App, id: GrantId, job: Job) -> Result<(), Failure> {
-        let slot = self.slot(app, TokenSource::Grant(id), None);
-        if let (Exchanged::Token(_), Some(details)) = self.exchange(app, &slot, &job).await? {
-            self.follow_employers(app, details).await;
+    async fn refresh_grant(
+        self: &Arc<Self>,
+        app: &App,
+        id: GrantId,
+        need: TokenNeed,
+        class: Class,
+    ) -> Result<(), Failure> {
+        match self.request(self.work(app, TokenSource::Grant(id), need), class, self.deadline()).await? {
+            Outcome::Token(_, Some(details)) => self.follow_employers(app, &details).await,
+            Outcome::Refused(refusal @ StoredRefusal::OtherClient(_)) => return Err(refusal.into()),
+            _ => {}
         }
-        self.catch_up().await;
+        if class == Class::Caller {
+            self.catch_up().await;
+        }
         Ok(())
     }
 
-    /// Stores the employers that came with an exchange. A failure costs nothing: the next one brings them too.
-    pub(super) async fn follow_employers(&self, app: &App, details: IssuedDetails) {
-        let Some(id) = details.slot.source.grant() else { return };
-        let identity = match (&details.slot.employer, &details.id_token) {
-            (Some(_), Some(id_token)) => self.indeed.verify_id_token(id_token, &app.client_id, None).await,
-            (_, id_token) => self.identify(app, id_token.as_ref(), &details.access_token).await,
-        };
-        let Some((user, employers)) =
-            identity.ok().and_then(|identity| Some((identity.user, identity.employers?)))
-        else {
-            return;
-        };
-        // A list that names only the token's own employer may have been narrowed to it.
-        let complete =
-            details.slot.employer.is_none_or(|own| employers.iter().any(|employer| employer.id != own));
-        if let Ok(true) = self
-            .store
-            .follow_employers(
-                id,
-                &user,
-                &EmployerListing { employers: &employers, complete },
-                details.employers_fingerprint,
-            )
-            .await
-        {
-            self.catch_up().await;
-        }
+    /// Gives grants that were refused under other credentials a new try.
+    pub async fn credentials_changed(self: &Arc<Self>, app: &App) -> store::Result<()> {
+        self.schedule(|scheduler, _| scheduler.forget_failures(app.index.0));
+        self.store.recheck_refused(&app.name, app.credentials_mark()).await
     }
 
-    /// Gives grants that were refused under other credentials a new try.
-    pub async fn credentials_changed(&self, app: &App) -> store::Result<()> {
-        self.backoff.reset(app);
-        self.store.recheck_refused(&app.name, app.credentials_mark()).await
+    pub(super) async fn warn_of_unowned_grants(&self) -> store::Result<()> {
+        for count in self.store.grant_counts().await?.iter().filter(|count| !self.settings.apps.own(count)) {
+            tracing::warn!(
+                app = count.app,
+                client_id = count.client_id,
+                state = count.state.as_str(),
+                grants = count.count,
+                "no configured app owns these grants, so this broker neither uses them nor keeps them alive"
+            );
+        }
+        Ok(())
     }
 }

@@ -139,7 +139,7 @@ fn judge(kind: RefusalKind, mut fault: IndeedError) -> TokenOutcome {
         RefusalKind::InvalidGrant => TokenOutcome::InvalidGrant(fault),
         RefusalKind::Other => TokenOutcome::Refused(fault),
         RefusalKind::Transient { unanswered } => TokenOutcome::Transient { error: fault, unanswered },
-        RefusalKind::Throttled(_) => TokenOutcome::Transient { error: fault, unanswered: false },
+        RefusalKind::Throttled(_) => TokenOutcome::Throttled(fault),
         RefusalKind::BadClient => {
             fault.message =
                 format!("Indeed refuses the app's client id, secret or scopes: {}", fault.message);

@@ -227,10 +227,11 @@ impl From<Failure> for Problem {
                     format!("No valid token can be had now: {}. Try again later.", why.trim_end_matches('.'));
                 Self::new(Code::TokenUnavailable, detail).retry_in(retry_in)
             }
-            Failure::Overloaded => Self::new(
+            Failure::Overloaded { retry_in } => Self::new(
                 Code::Overloaded,
-                "More calls wait for a token than limits.token_waiters allows. Try again shortly.",
-            ),
+                "More calls wait for this grant's tokens than its share of limits.token_waiters. Try again later.",
+            )
+            .retry_in(retry_in),
         }
     }
 }

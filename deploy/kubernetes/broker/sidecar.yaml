@@ -9,8 +9,8 @@ spec:
       labels:
         indeed-broker/metrics: "true"
     spec:
-      # 30 s for the application, 20 s of shutdown.drain, 40 s for an exchange and its second try, 10 s to spare.
-      terminationGracePeriodSeconds: 100
+      # 30 s for the application, 20 s of shutdown.drain, 5 min to await and save token responses, 10 s to spare.
+      terminationGracePeriodSeconds: 360
       initContainers:
         - name: indeed-broker
           image: indeed-broker

@@ -128,6 +128,11 @@ fn obstacle(candidate: &Candidate, grant: &Grant, employer: &EmployerId) -> Opti
             "not_connected",
             format!("Run `indeed-broker grants enable {id} {employer}`."),
         ),
+        (_, Some(StoredRefusal::OtherClient(client_id))) => (
+            format!("belongs to the client id {client_id}, and the app has another"),
+            "token_unavailable",
+            "Correct the app's client_id, or send the customer a link from `indeed-broker connect`.".into(),
+        ),
         (GrantState::ConsentRequired, _) => (
             format!(
                 "needs consent again. {} Last error: {error}",

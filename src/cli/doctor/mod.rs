@@ -10,6 +10,7 @@ mod network;
 mod report;
 mod scopes;
 mod store;
+mod token_requests;
 
 use std::path::Path;
 

@@ -1,7 +1,7 @@
 //! The store, its keys and the health of its grants.
 
-use super::durability;
 use super::report::Report;
+use super::{durability, token_requests};
 use crate::cli::table::counted;
 use crate::config::{Flow, Settings, StoreUrl};
 use crate::model::{GrantCount, GrantState};
@@ -54,6 +54,7 @@ pub async fn check(report: &mut Report, settings: &Settings) -> Found {
         Ok(counts) => grants(report, settings, &counts),
         Err(error) => report.fail("grants", &error, mend(&error)),
     }
+    token_requests::check(report, settings, &inspection).await;
     Found::Readable(inspection)
 }
 
@@ -104,13 +105,19 @@ fn grants(report: &mut Report, settings: &Settings, counts: &[(GrantCount, i64)]
             "none yet; add one with `indeed-broker connect` or `indeed-broker grants import`",
         );
     }
-    for (GrantCount { app, state, count: grants, .. }, overdue) in counts {
+    for (count @ GrantCount { app, client_id, state, count: grants, .. }, overdue) in counts {
         let detail = format!("app {app}: {grants} {}", state.as_str());
         if settings.apps.find(Some(app)).is_none_or(|app| app.flow != Flow::AuthorizationCode) {
             report.warn(
                 "grants",
                 format!("{detail}, but the settings have no authorization-code app of that name"),
                 format!("Put [apps.{app}] back. Nothing keeps these grants alive, and they die after 60 idle days."),
+            );
+        } else if let (Some(client_id), false) = (client_id, settings.apps.own(count)) {
+            report.warn(
+                "grants",
+                format!("{detail}, but they belong to the client id {client_id}, and the app has another"),
+                format!("Correct apps.{app}.client_id, or ask these customers to connect again. This broker leaves them alone."),
             );
         } else if *state != GrantState::Active {
             let mend =

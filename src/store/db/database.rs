@@ -9,6 +9,7 @@ use super::clock::ClockWatch;
 use super::error::{Error, Result};
 use super::health::Health;
 use super::pool::{Lane, Pool, Target};
+use super::server_watch::ServerWatch;
 use super::transaction::{Session, Tx};
 use super::{postgres, sqlite};
 use crate::base::{Moment, Secret, wall_offset_ms};
@@ -37,6 +38,7 @@ pub struct Database {
     inspects: bool,
     pub health: Arc<Health>,
     pub clock: ClockWatch,
+    pub server: ServerWatch,
 }
 
 impl Database {
@@ -67,6 +69,7 @@ impl Database {
             inspects,
             health: Health::new().into(),
             clock: ClockWatch::default(),
+            server: ServerWatch::default(),
         })
     }
 
@@ -208,6 +211,7 @@ impl Database {
                 return Err(error);
             }
         }
+        self.server.observe(row.get("started_at")?);
         row.parse("now")
     }
 }
@@ -221,6 +225,7 @@ fn begin_sql(pin: Option<&Pin>, time: Duration) -> String {
          SET LOCAL idle_in_transaction_session_timeout = '2s'; \
          SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now, pg_is_in_recovery() AS standby, \
          current_setting('transaction_read_only') AS read_only, ({}) AS identity, \
+         extract(epoch FROM pg_postmaster_start_time()) AS started_at, \
          CASE WHEN current_setting('synchronous_commit') <> 'remote_apply' \
          THEN set_config('synchronous_commit', 'on', true) END AS durable",
         time.as_millis().max(1),

@@ -8,6 +8,7 @@ mod health;
 mod keyring;
 mod pool;
 pub mod postgres;
+mod server_watch;
 pub mod sqlite;
 mod transaction;
 mod value;

@@ -1,7 +1,7 @@
 //! `broker_access_tokens`: one for each source and employer, so that replicas share it and a restart keeps it.
 
 use crate::base::{Moment, millis};
-use crate::model::{AccessToken, EmployerId, GrantId, MAX_TOKEN_LIFETIME, TokenSlot};
+use crate::model::{AccessToken, EmployerId, GrantId, MAX_TOKEN_LIFETIME, TokenSlot, TokenSource};
 use crate::store::db::{Keyring, Result, Row, Tx};
 
 /// What [`read`] needs, of the table under the name `t`.
@@ -66,7 +66,30 @@ pub async fn delete_of_grant(tx: &mut Tx, grant: &GrantId) -> Result<()> {
     tx.run("DELETE FROM broker_access_tokens WHERE source = $1", args![grant]).await.map(drop)
 }
 
+pub async fn delete_others(tx: &mut Tx, grant: &GrantId, serial: i64) -> Result<()> {
+    tx.run("DELETE FROM broker_access_tokens WHERE source = $1 AND serial <> $2", args![grant, serial])
+        .await
+        .map(drop)
+}
+
 pub async fn delete_of_employers(tx: &mut Tx, grant: &GrantId, employers: &[EmployerId]) -> Result<()> {
     let sql = "DELETE FROM broker_access_tokens WHERE source = $1 AND employer_id IN";
     tx.run_for_each(sql, args![grant], employers).await.map(drop)
+}
+
+/// The grant's oldest valid token, other than the one with the serial `except`.
+pub async fn oldest(
+    tx: &mut Tx,
+    keys: &Keyring,
+    grant: &GrantId,
+    audience: i64,
+    except: i64,
+) -> Result<Option<AccessToken>> {
+    let sql = format!(
+        "SELECT t.employer_id, {COLUMNS} FROM broker_access_tokens t \
+         WHERE source = $1 AND audience = $2 AND serial <> $3 AND expires_at > $4 ORDER BY expires_at LIMIT 1"
+    );
+    let Some(row) = tx.row(&sql, args![grant, audience, except, tx.now]).await? else { return Ok(None) };
+    let employer = EmployerId::parse(&row.get_or_default::<String>("employer_id"));
+    Ok(read(tx, keys, &row, &TokenSlot { source: TokenSource::Grant(grant.clone()), employer, audience }))
 }

@@ -42,11 +42,6 @@ pub fn read(row: &Row) -> Result<(GrantId, GrantEmployer)> {
     Ok((row.parse("grant_id")?, GrantEmployer { id, name, enabled }))
 }
 
-pub async fn is_enabled(tx: &mut Tx, grant: &GrantId, employer: &EmployerId) -> Result<bool> {
-    let sql = "SELECT enabled AS n FROM broker_employers WHERE grant_id = $1 AND employer_id = $2";
-    Ok(tx.number(sql, args![grant, employer]).await? != 0)
-}
-
 pub async fn has_disabled(tx: &mut Tx, grant: &GrantId) -> Result<bool> {
     let sql = "SELECT count(*) AS n FROM broker_employers WHERE grant_id = $1 AND enabled = 0";
     Ok(tx.number(sql, args![grant]).await? > 0)
@@ -87,4 +82,11 @@ pub async fn enable_all(tx: &mut Tx, grant: &GrantId) -> Result<u64> {
 pub async fn delete(tx: &mut Tx, grant: &GrantId, employers: &[EmployerId]) -> Result<()> {
     let sql = "DELETE FROM broker_employers WHERE grant_id = $1 AND employer_id IN";
     tx.run_for_each(sql, args![grant], employers).await.map(drop)
+}
+
+/// The grant's employers that another grant lists too.
+pub async fn shared(tx: &mut Tx, grant: &GrantId) -> Result<Vec<EmployerId>> {
+    let sql = "SELECT employer_id FROM broker_employers e WHERE grant_id = $1 AND EXISTS \
+               (SELECT 1 FROM broker_employers o WHERE o.employer_id = e.employer_id AND o.grant_id <> $1)";
+    tx.read_all(sql, args![grant], |row| row.parse("employer_id")).await
 }

@@ -11,7 +11,9 @@ pub type Exported = (i64, i64, String, String);
 
 /// The number of the grant's last event, or zero.
 pub async fn latest(tx: &mut Tx, grant: &GrantId) -> Result<i64> {
-    tx.number("SELECT max(seq) AS n FROM broker_events WHERE grant_id = $1", args![grant]).await
+    // To SQLite, a damaged value is greater than any number.
+    let sql = "SELECT max(seq) AS n FROM broker_events WHERE grant_id = $1 AND seq < $2";
+    tx.number(sql, args![grant, i64::MAX]).await
 }
 
 /// Returns the event's number.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use crate::base::Secret;
 use crate::model::{
     BackupGrant, CLOCK_SLACK_MS, Cause, Grant, GrantCount, GrantHealth, GrantId, GrantState, IndeedError,
-    MAX_KEEP_ALIVE, Profile, UserId,
+    MAX_KEEP_ALIVE, NewestToken, Profile, UserId,
 };
-use crate::store::db::{Arg, Keyring, Result, Row, Tx};
+use crate::store::db::{Arg, BATCH, Keyring, Result, Row, Tx, placeholders};
 
 const COLUMNS: &str = "id, app, user_id, email, email_verified, scopes, reference, state, cause, all_employers, \
     created_at, refreshed_at, error, error_convid, error_at";
@@ -15,7 +15,7 @@ const COLUMNS: &str = "id, app, user_id, email, email_verified, scopes, referenc
 /// What [`read_status`] needs, of the table under the name `g`.
 pub const STATUS_COLUMNS: &str = "g.id, g.app, g.state, g.cause, g.unanswered, g.refusals, g.refused_credentials, \
     g.refreshed_at, g.due_at, g.error, g.error_convid, g.error_at, g.consented_at, g.created_at, g.refresh_token, \
-    g.token_version, g.employers_mark, g.wanted_until";
+    g.token_version, g.employers_mark, g.client_id, g.refused_since";
 
 /// A grant as token requests see it.
 pub struct Status {
@@ -27,8 +27,8 @@ pub struct Status {
     sealed_token: Vec<u8>,
     pub token_version: i64,
     pub employers_fingerprint: i64,
-    /// Until this time a caller waits for the lease, so background work holds back.
-    pub wanted_until: i64,
+    /// The client id that it was given to, if that is known.
+    pub client_id: Option<String>,
 }
 
 impl Status {
@@ -56,6 +56,7 @@ pub fn read_status(row: &Row) -> Result<Status> {
             unanswered: row.parse_or_none("unanswered"),
             refusals: row.get_or_default("refusals"),
             refused_credentials: row.get_or_default("refused_credentials"),
+            refused_since: row.get_or_default("refused_since"),
             refreshed_at: row.get_or_default("refreshed_at"),
             due_at: row.get_or_default("due_at"),
             last_error: read_error(row),
@@ -65,7 +66,7 @@ pub fn read_status(row: &Row) -> Result<Status> {
         sealed_token: row.get_or_default("refresh_token"),
         token_version: row.get_or_default("token_version"),
         employers_fingerprint: row.get_or_default("employers_mark"),
-        wanted_until: row.get_or_default("wanted_until"),
+        client_id: row.get_or_default("client_id"),
     })
 }
 
@@ -120,25 +121,61 @@ pub async fn id_of_user(tx: &mut Tx, app: &str, user: &UserId) -> Result<Option<
 }
 
 /// Those of `app` whose keep-alive, recheck or unfinished import is due, the longest overdue first.
-pub async fn due(tx: &mut Tx, app: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
+pub async fn due(tx: &mut Tx, app: &str, client_id: &str, limit: i64) -> Result<Vec<(GrantId, GrantState)>> {
     // A time beyond any keep-alive is left from a clock that was far ahead.
     let sql = "SELECT id, state FROM broker_grants WHERE app = $1 AND (due_at <= $2 OR due_at > $4) \
-               ORDER BY due_at LIMIT $3";
-    let args = args![app, tx.now, limit, tx.after(MAX_KEEP_ALIVE) + CLOCK_SLACK_MS];
+               AND coalesce(client_id, $5) = $5 ORDER BY due_at LIMIT $3";
+    let args = args![app, tx.now, limit, tx.after(MAX_KEEP_ALIVE) + CLOCK_SLACK_MS, client_id];
     tx.read_all(sql, args, |row| Ok((row.parse("id")?, read_state(row)))).await
 }
 
-/// How many of `app`'s active grants were due before `time`.
-pub async fn count_overdue(tx: &mut Tx, app: &str, time: i64) -> Result<i64> {
-    let sql = "SELECT count(*) AS n FROM broker_grants WHERE app = $1 AND due_at < $2 AND state = 'active'";
-    tx.number(sql, args![app, time]).await
+/// How many of the active grants in `count` were due before `time`.
+pub async fn count_overdue(tx: &mut Tx, count: &GrantCount, time: i64) -> Result<i64> {
+    let sql = "SELECT count(*) AS n FROM broker_grants \
+               WHERE app = $1 AND due_at < $2 AND state = 'active' AND coalesce(client_id, '') = $3";
+    tx.number(sql, args![&count.app, time, count.client_id.as_deref().unwrap_or("")]).await
+}
+
+/// When Indeed last accepted one of the app's active grants.
+pub async fn last_success(tx: &mut Tx, app: &str, client_id: &str) -> Result<Option<i64>> {
+    let sql = "SELECT max(refreshed_at) AS n FROM broker_grants WHERE state = 'active' AND app = $1 AND client_id = $2";
+    Ok(Some(tx.number(sql, args![app, client_id]).await?).filter(|at| *at > 0))
+}
+
+pub async fn token_versions(tx: &mut Tx, ids: &[GrantId]) -> Result<Vec<(GrantId, i64)>> {
+    let mut found = Vec::new();
+    for batch in ids.chunks(BATCH) {
+        let sql = format!(
+            "SELECT id, token_version FROM broker_grants WHERE id IN {}",
+            placeholders(1, 1, batch.len())
+        );
+        let args: Vec<Arg<'_>> = batch.iter().map(Arg::from).collect();
+        found
+            .extend(tx.read_all(&sql, &args, |row| Ok((row.parse("id")?, row.get("token_version")?))).await?);
+    }
+    Ok(found)
+}
+
+/// Gives `client_id` some of the app's grants that have none, and returns how many.
+pub async fn adopt_some(tx: &mut Tx, app: &str, client_id: &str) -> Result<u64> {
+    let sql = "UPDATE broker_grants SET client_id = $2 WHERE client_id IS NULL AND id IN \
+               (SELECT id FROM broker_grants WHERE app = $1 AND client_id IS NULL LIMIT 500)";
+    tx.run(sql, args![app, client_id]).await
 }
 
 pub async fn counts(tx: &mut Tx) -> Result<Vec<GrantCount>> {
-    let sql = "SELECT state, app, count(*) AS n, min(refreshed_at) AS oldest FROM broker_grants GROUP BY state, app";
+    let sql = "SELECT state, app, client_id, count(*) AS n, min(refreshed_at) AS oldest FROM broker_grants \
+               GROUP BY state, app, client_id";
     let count = |row: &Row| {
         let (app, state) = (row.get_or_default("app"), read_state(row));
-        Ok(GrantCount { app, state, count: row.get("n")?, oldest_refresh: row.get_or_default("oldest") })
+        let client_id = row.get_or_default("client_id");
+        Ok(GrantCount {
+            app,
+            client_id,
+            state,
+            count: row.get("n")?,
+            oldest_refresh: row.get_or_default("oldest"),
+        })
     };
     tx.read_all(sql, args![], count).await
 }
@@ -148,18 +185,21 @@ pub async fn insert_importing(
     tx: &mut Tx,
     keys: &Keyring,
     id: &GrantId,
-    app: &str,
+    (app, client_id): (&str, &str),
     token: &Secret,
     due_in: Duration,
 ) -> Result<()> {
-    let sql = "INSERT INTO broker_grants (id, app, state, refresh_token, created_at, consented_at, due_at) \
-               VALUES ($1, $2, 'importing', $3, $4, $4, $5)";
-    tx.run(sql, args![id, app, &seal(keys, id, token.expose()), tx.now, tx.after(due_in)]).await.map(drop)
+    let sql = "INSERT INTO broker_grants (id, app, state, refresh_token, created_at, consented_at, due_at, client_id) \
+               VALUES ($1, $2, 'importing', $3, $4, $4, $5, $6)";
+    tx.run(sql, args![id, app, &seal(keys, id, token.expose()), tx.now, tx.after(due_in), client_id])
+        .await
+        .map(drop)
 }
 
 /// What a consent or a finished import writes.
 pub struct Consent<'a> {
     pub app: &'a str,
+    pub client_id: &'a str,
     pub profile: &'a Profile,
     pub refresh_token: &'a Secret,
     pub all_employers: bool,
@@ -172,14 +212,16 @@ pub struct Consent<'a> {
 /// Creates the grant or renews it, and returns whether it now enables all employers.
 pub async fn put(tx: &mut Tx, keys: &Keyring, id: &GrantId, consent: &Consent<'_>) -> Result<bool> {
     let sql = "INSERT INTO broker_grants AS g (id, app, user_id, email, email_verified, scopes, reference, \
-        all_employers, state, refresh_token, created_at, refreshed_at, due_at, consented_at) \
-        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'active', $9, $10, $10, $11, $12) \
+        all_employers, state, refresh_token, created_at, refreshed_at, due_at, consented_at, client_id) \
+        VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'active', $9, $10, $10, $11, $12, $13) \
         ON CONFLICT (id) DO UPDATE SET user_id = $3, email = $4, email_verified = $5, scopes = $6, \
         reference = coalesce($7, g.reference), all_employers = g.all_employers | $8, state = 'active', \
-        refresh_token = $9, token_version = g.token_version + 1, refreshed_at = $10, due_at = $11, \
+        refresh_token = $9, refreshed_at = $10, due_at = $11, client_id = $13, refused_since = NULL, \
+        token_version = CASE WHEN g.token_version < $10 THEN $10 ELSE g.token_version + 1 END, \
         consented_at = $12, refusals = 0, cause = NULL, unanswered = NULL, error = NULL, error_convid = NULL, \
         error_at = NULL RETURNING all_employers AS n";
-    let Consent { app, profile, refresh_token, all_employers, reference, consented_at, due_at } = *consent;
+    let Consent { app, client_id, profile, refresh_token, all_employers, reference, consented_at, due_at } =
+        *consent;
     let (scopes, sealed) = (profile.scopes.join(" "), seal(keys, id, refresh_token.expose()));
     let (user, email, verified) = (&profile.user, &profile.email, profile.email_verified);
     let args = args![
@@ -194,7 +236,8 @@ pub async fn put(tx: &mut Tx, keys: &Keyring, id: &GrantId, consent: &Consent<'_
         &sealed,
         tx.now,
         due_at,
-        consented_at
+        consented_at,
+        client_id
     ];
     Ok(tx.number(sql, args).await? != 0)
 }
@@ -206,15 +249,20 @@ pub async fn widen(tx: &mut Tx, id: &GrantId, all_employers: bool, reference: Op
     Ok(tx.number(sql, args![id, all_employers, reference]).await? != 0)
 }
 
-pub async fn set_refresh_token(tx: &mut Tx, keys: &Keyring, id: &GrantId, token: &Secret) -> Result<()> {
-    let sql = "UPDATE broker_grants SET refresh_token = $2, token_version = token_version + 1 WHERE id = $1";
-    tx.run(sql, args![id, &seal(keys, id, token.expose())]).await.map(drop)
+pub async fn set_refresh_token(
+    tx: &mut Tx,
+    keys: &Keyring,
+    id: &GrantId,
+    newest: &NewestToken,
+) -> Result<()> {
+    let sql = "UPDATE broker_grants SET refresh_token = $2, token_version = $3 WHERE id = $1";
+    tx.run(sql, args![id, &seal(keys, id, newest.token.expose()), newest.version]).await.map(drop)
 }
 
 pub async fn set_health(tx: &mut Tx, id: &GrantId, health: &GrantHealth) -> Result<()> {
     let sql = "UPDATE broker_grants SET state = $2, cause = $3, unanswered = $4, refusals = $5, \
-        refused_credentials = $6, refreshed_at = $7, due_at = $8, error_at = $9, error = $10, error_convid = $11 \
-        WHERE id = $1";
+        refused_credentials = $6, refreshed_at = $7, due_at = $8, error_at = $9, error = $10, error_convid = $11, \
+        refused_since = $12 WHERE id = $1";
     let error = health.last_error.as_ref();
     let args = args![
         id,
@@ -228,6 +276,7 @@ pub async fn set_health(tx: &mut Tx, id: &GrantId, health: &GrantHealth) -> Resu
         error.map(|(at, _)| *at),
         error.map(|(_, error)| error.message.as_str()),
         error.and_then(|(_, error)| error.convid.as_deref()),
+        health.refused_since,
     ];
     tx.run(sql, args).await.map(drop)
 }
@@ -242,8 +291,8 @@ pub async fn set_employers_fingerprint(tx: &mut Tx, id: &GrantId, fingerprint: i
         .map(drop)
 }
 
-pub async fn set_wanted_until(tx: &mut Tx, id: &GrantId, until: i64) -> Result<()> {
-    tx.run("UPDATE broker_grants SET wanted_until = $2 WHERE id = $1", args![id, until]).await.map(drop)
+pub async fn set_due_at(tx: &mut Tx, id: &GrantId, due_at: i64) -> Result<()> {
+    tx.run("UPDATE broker_grants SET due_at = $2 WHERE id = $1", args![id, due_at]).await.map(drop)
 }
 
 pub async fn postpone_import(tx: &mut Tx, id: &GrantId, until: i64) -> Result<()> {
@@ -252,10 +301,10 @@ pub async fn postpone_import(tx: &mut Tx, id: &GrantId, until: i64) -> Result<()
 }
 
 /// Makes the grants that were refused under other client credentials due now.
-pub async fn recheck_refused(tx: &mut Tx, app: &str, credentials: i64) -> Result<()> {
+pub async fn recheck_refused(tx: &mut Tx, app: &str, client_id: &str, credentials: i64) -> Result<()> {
     let sql = "UPDATE broker_grants SET due_at = $3 WHERE state IN ('failing', 'consent_required') AND app = $1 \
-               AND refused_credentials <> $2 AND due_at > $3";
-    tx.run(sql, args![app, credentials, tx.now]).await.map(drop)
+               AND refused_credentials <> $2 AND due_at > $3 AND coalesce(client_id, $4) = $4";
+    tx.run(sql, args![app, credentials, tx.now, client_id]).await.map(drop)
 }
 
 /// After the clock has gone back, keeps the order of consents, and makes the next one the newest.
@@ -291,6 +340,7 @@ pub async fn export(
             refresh_token: status.refresh_token(keys)?.expose().into(),
             id: status.id,
             app: status.app,
+            client_id: status.client_id,
             user: grant.user,
             email: grant.email,
             email_verified: grant.email_verified.map(i64::from),
@@ -320,11 +370,13 @@ pub async fn restore(tx: &mut Tx, keys: &Keyring, id: &GrantId, saved: &BackupGr
     // The version starts at the time, so that no token request begun before a deletion can match it.
     tx.run(
             "INSERT INTO broker_grants AS g (id, app, user_id, email, email_verified, scopes, reference, all_employers, \
-             state, cause, unanswered, refresh_token, created_at, consented_at, refreshed_at, due_at, token_version) \
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17) \
+             state, cause, unanswered, refresh_token, created_at, consented_at, refreshed_at, due_at, token_version, \
+             client_id) \
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18) \
              ON CONFLICT (id) DO UPDATE SET user_id = $3, email = $4, email_verified = $5, scopes = $6, reference = $7, \
              all_employers = $8, state = $9, cause = $10, unanswered = $11, refresh_token = $12, consented_at = $14, \
-             refreshed_at = $15, due_at = $16, refusals = 0, token_version = g.token_version + 1",
+             refreshed_at = $15, due_at = $16, refusals = 0, client_id = $18, \
+             token_version = CASE WHEN g.token_version < $17 THEN $17 ELSE g.token_version + 1 END",
             args![
                 id,
                 &saved.app,
@@ -343,6 +395,7 @@ pub async fn restore(tx: &mut Tx, keys: &Keyring, id: &GrantId, saved: &BackupGr
                 saved.refreshed_at,
                 saved.due_at,
                 tx.now,
+                &saved.client_id,
             ],
         )
         .await

@@ -14,8 +14,7 @@ pub async fn all(tx: &mut Tx) -> Result<Vec<String>> {
 }
 
 pub async fn reported_since(tx: &mut Tx, since: i64) -> Result<Vec<String>> {
-    let rows = tx.rows("SELECT id FROM broker_keys WHERE seen_at >= $1", args![since]).await?;
-    rows.iter().map(|row| row.get("id")).collect()
+    tx.read_all("SELECT id FROM broker_keys WHERE seen_at >= $1", args![since], |row| row.get("id")).await
 }
 
 pub async fn forget(tx: &mut Tx, id: &str, unless_reported_since: i64) -> Result<()> {

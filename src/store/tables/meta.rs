@@ -45,29 +45,33 @@ pub async fn last_clock(tx: &mut Tx) -> Result<i64> {
     value(tx, "clock").await
 }
 
+/// The fingerprint of the database server at an earlier write check, or zero.
+pub async fn last_server(tx: &mut Tx) -> Result<i64> {
+    let row = tx.row("SELECT value FROM broker_meta WHERE name = 'server'", args![]).await?;
+    Ok(row.map_or(0, |row| row.get_or_default("value")))
+}
+
+pub async fn write_server(tx: &mut Tx, fingerprint: i64) -> Result<()> {
+    let sql = "INSERT INTO broker_meta AS m (name, value) VALUES ('server', $1) \
+               ON CONFLICT (name) DO UPDATE SET value = $1 WHERE m.value <> $1";
+    tx.run(sql, args![fingerprint]).await.map(drop)
+}
+
 /// Also serves as a write that always changes a row.
 pub async fn write_clock(tx: &mut Tx) -> Result<()> {
     let sql = "INSERT INTO broker_meta (name, value) VALUES ('clock', $1) ON CONFLICT (name) DO UPDATE SET value = $1";
     tx.run(sql, args![tx.now]).await.map(drop)
 }
 
+/// Zero if the counter is damaged. The next change repairs it.
 pub async fn latest_change(tx: &mut Tx) -> Result<i64> {
-    value(tx, "change_seq").await
+    let row = tx.row("SELECT value FROM broker_meta WHERE name = 'change_seq'", args![]).await?;
+    Ok(row.map_or(0, |row| row.get_or_default("value")))
 }
 
-/// The row's lock makes changes commit in the order of their numbers, without gaps.
-pub async fn next_change(tx: &mut Tx) -> Result<i64> {
-    let sql = "UPDATE broker_meta SET value = value + 1 WHERE name = 'change_seq' RETURNING value AS n";
-    tx.number(sql, args![]).await
-}
-
-/// Whether any process has seen Indeed replace one of this app's refresh tokens.
-pub async fn has_seen_rotation(tx: &mut Tx, app: &str) -> Result<bool> {
-    Ok(value(tx, &format!("rotates/{app}")).await? == 1)
-}
-
-pub async fn note_rotation(tx: &mut Tx, app: &str) -> Result<()> {
-    put_rotation_mark(tx, &format!("rotates/{app}")).await
+/// The name of the row which records that Indeed has replaced one of this app's refresh tokens.
+pub fn rotation_mark(app: &str) -> String {
+    format!("rotates/{app}")
 }
 
 /// The names of the rows that record a rotation, as a backup holds them.

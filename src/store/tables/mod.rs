@@ -1,6 +1,7 @@
 //! One file for each table, with the statements on it alone. None imports another.
 
 pub mod access_tokens;
+pub mod apps;
 pub mod changes;
 pub mod denials;
 pub mod employers;
@@ -13,3 +14,4 @@ pub mod leases;
 pub mod links;
 pub mod meta;
 pub mod outbox;
+pub mod reservations;

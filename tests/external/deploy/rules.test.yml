@@ -67,6 +67,52 @@ tests:
             exp_annotations:
               summary: "Most token exchanges of app x get no usable answer"
               runbook: docs/alerts.md#indeedbrokerexchangesfailing
+  - name: "CircuitBreakerOpen: open, and not half open"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_token_circuit_breaker{namespace="a", instance="one", app="x", state="open"}', values: 0 1x10}
+      - {series: 'indeed_broker_token_circuit_breaker{namespace="a", instance="one", app="y", state="half_open"}', values: 0 1x10}
+    alert_rule_test:
+      - {alertname: IndeedBrokerCircuitBreakerOpen, eval_time: 2m}
+      - alertname: IndeedBrokerCircuitBreakerOpen
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: "critical", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Token requests of app x get no clear answer, and each may lose a grant"
+              runbook: docs/alerts.md#indeedbrokercircuitbreakeropen
+  - name: "TokenQueueSlow: callers, and not background work"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="x", priority="caller", le="5"}', values: 0+1x30}
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="x", priority="caller", le="30"}', values: 0+10x30}
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="x", priority="caller", le="+Inf"}', values: 0+10x30}
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="y", priority="background", le="5"}', values: 0+1x30}
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="y", priority="background", le="30"}', values: 0+10x30}
+      - {series: 'indeed_broker_token_queue_wait_seconds_bucket{namespace="a", app="y", priority="background", le="+Inf"}', values: 0+10x30}
+    alert_rule_test:
+      - {alertname: IndeedBrokerTokenQueueSlow, eval_time: 10m}
+      - alertname: IndeedBrokerTokenQueueSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a", app: "x"}
+            exp_annotations:
+              summary: "Callers of app x queue for tokens for more than 5 s"
+              runbook: docs/alerts.md#indeedbrokertokenqueueslow
+  - name: "UnownedGrants: one replica with another client id is enough"
+    interval: 1m
+    input_series:
+      - {series: 'indeed_broker_unowned_grants{namespace="a", instance="one"}', values: 0x30}
+      - {series: 'indeed_broker_unowned_grants{namespace="a", instance="two"}', values: 7x30}
+    alert_rule_test:
+      - {alertname: IndeedBrokerUnownedGrants, eval_time: 10m}
+      - alertname: IndeedBrokerUnownedGrants
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: "warning", namespace: "a"}
+            exp_annotations:
+              summary: "Grants whose app or client id a broker does not have: 7"
+              runbook: docs/alerts.md#indeedbrokerunownedgrants
   - name: "BadClientCredentials: one refusal is enough, and it clears"
     interval: 1m
     input_series:

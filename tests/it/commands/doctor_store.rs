@@ -107,3 +107,23 @@ async fn postgres_is_read_without_a_table_being_made_and_its_faults_are_named() 
     postgres.crash();
     Findings::of(&setup, &[], 1).await.expect("fail", "store", &["database runs"]);
 }
+
+#[tokio::test]
+async fn doctor_says_when_a_grant_could_have_more_requests_at_once_and_when_the_breaker_is_open() {
+    let keeping = World::start_with(&[], 1, Setup::on_sqlite).await;
+    let findings = Findings::of(&keeping.setup, &[], 0).await;
+    findings.expect("note", "rotation", &["apps.default.exchanges_per_grant could be raised"]);
+    findings.expect("ok", "breaker", &["closed"]);
+
+    let raised = |setup: Setup| setup.on_sqlite().set("apps.default.exchanges_per_grant", 4);
+    let rotating = World::start_with(&["--rotation=keep_old"], 1, raised).await;
+    rotating.setup.alter_sqlite(
+        "state/store.db",
+        "UPDATE broker_apps SET is_open = 1; UPDATE broker_grants SET client_id = 'other'",
+    );
+    rotating.broker.signal(crate::harness::broker::Signal::KILL);
+    let findings = Findings::of(&rotating.setup, &[], 0).await;
+    findings.expect("warn", "rotation", &["has no effect"]);
+    findings.expect("warn", "breaker", &["is open"]);
+    findings.expect("warn", "grants", &["client id other"]);
+}

@@ -12,6 +12,7 @@ mod reference;
 mod saved_files;
 mod terminal;
 mod traces;
+mod warm;
 
 use serde_json::Value;
 use tokio::net::TcpSocket;

@@ -68,8 +68,9 @@ fn every_pod_is_restricted_monitored_and_given_time_to_save() {
     let monitoring = parse_yaml(&kustomize(&repo("deploy/monitoring")));
     let monitor = &monitoring.iter().find(|object| object["kind"] == "PodMonitor").unwrap()["spec"];
     // The application's own 30 s, which also cover a standalone broker's accept window.
-    let needed =
-        Duration::from_secs(30) + default_of("shutdown.drain") + 2 * default_of("tokens.exchange_timeout");
+    let needed = Duration::from_secs(30)
+        + default_of("shutdown.drain")
+        + default_of("shutdown.save").max(2 * default_of("tokens.response_timeout"));
     let examples = Example::all();
     assert_eq!(examples.iter().flat_map(|(_, example)| example.templates()).count(), 6);
     for (name, example) in &examples {

@@ -48,8 +48,10 @@ async fn a_holder_frozen_past_its_lease_overwrites_nothing_newer_and_frees_no_ot
     store: OnStore<'_>,
 ) {
     // Spent tokens keep working here, so that the record shows which one was stored.
-    let world =
-        World::start_with(&["--rotation=keep_old"], 4, |setup| store(setup).set("store.lease", "4s")).await;
+    let world = World::start_with(&["--rotation=keep_old"], 4, |setup| {
+        store(setup).set("store.lease", "4s").set("store.takeover_delay", "1s")
+    })
+    .await;
     let other = world.setup.start().await;
     world.hold_next_exchange().await;
     let frozen_call = tokio::spawn(Reply::of(world.broker.campaigns(world.employer(0))));
@@ -80,7 +82,9 @@ async fn a_holder_frozen_past_its_lease_overwrites_nothing_newer_and_frees_no_ot
 }
 
 async fn a_holder_frozen_before_sending_does_not_send_afterwards(store: OnStore<'_>) {
-    let world = strict_world(2, |setup| store(setup).set("store.lease", "2s")).await;
+    let world =
+        strict_world(2, |setup| store(setup).set("store.lease", "2s").set("store.takeover_delay", "1s"))
+            .await;
     // An egress proxy that keeps the holder between taking its lease and sending.
     let gate = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let slow = world
@@ -110,7 +114,9 @@ async fn a_holder_frozen_before_sending_does_not_send_afterwards(store: OnStore<
 }
 
 async fn a_grant_lost_to_a_killed_holder_names_that_cause(store: OnStore<'_>) {
-    let mut world = strict_world(1, |setup| store(setup).set("store.lease", "1s")).await;
+    let mut world =
+        strict_world(1, |setup| store(setup).set("store.lease", "1s").set("store.takeover_delay", "1s"))
+            .await;
     world.hold_next_exchange().await;
     tokio::spawn(world.broker.campaigns(world.employer(0)).send());
     world.until_an_exchange_is_held().await;

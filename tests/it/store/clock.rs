@@ -48,7 +48,9 @@ async fn a_consent_after_the_clock_went_back_is_still_the_newest() {
 
 #[tokio::test]
 async fn times_that_lie_further_ahead_than_they_could_block_nothing() {
-    let world = strict_world(1, |setup| setup.on_sqlite().set("store.lease", "1s")).await;
+    let world =
+        strict_world(1, |setup| setup.on_sqlite().set("store.lease", "1s").set("store.takeover_delay", "0s"))
+            .await;
     let (id, employer, far) = (&world.grant_id, world.employer(0), "4102444800000");
     world.setup.alter_sqlite(
         "state/store.db",

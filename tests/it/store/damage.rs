@@ -100,3 +100,21 @@ async fn a_damaged_record_of_the_clock_does_not_stop_the_start() {
     world.call(0).await.expect_employer(world.employer(0));
     assert_eq!(world.broker.metric("store_damaged_values", &[]).await, 1.0);
 }
+
+#[tokio::test]
+async fn damaged_counters_and_key_ids_stop_neither_a_start_nor_a_deletion() {
+    for damage in [
+        "UPDATE broker_meta SET value = 0 WHERE name = 'change_seq'",
+        "UPDATE broker_meta SET value = 'x' WHERE name = 'change_seq'",
+        "DELETE FROM broker_meta WHERE name = 'change_seq'",
+        "INSERT INTO broker_keys VALUES (x'ff', 1); UPDATE broker_events SET seq = 'x'",
+    ] {
+        let mut world = super::strict_world(1, Setup::on_sqlite).await;
+        world.broker.stop().await;
+        world.setup.alter_sqlite("state/store.db", damage);
+        world.broker = world.setup.start().await;
+        world.call(0).await.expect(200);
+        world.broker.admin_delete(&format!("/v1/grants/{}", world.grant_id)).await.expect(200);
+        world.call(0).await.expect_error(424, "not_connected");
+    }
+}

@@ -50,7 +50,10 @@ async fn callers_that_hang_up_do_not_cancel_the_exchange(rotation: &str) {
 }
 
 async fn a_hung_exchange_times_out_and_other_grants_never_notice(rotation: &str) {
-    let world = World::start_with(&[rotation], 1, |setup| setup.set("tokens.exchange_timeout", "3s")).await;
+    let world = World::start_with(&[rotation], 1, |setup| {
+        setup.set("tokens.exchange_timeout", "3s").set("tokens.response_timeout", "4s")
+    })
+    .await;
     let other = world.sandbox.add_user(1).await;
     world.broker.import(&world.sandbox.mint(&other).await).await;
     world.sandbox.fault(json!({"on": "token", "user": world.user.sub, "times": 1, "hang": "before"})).await;
