@@ -1,4 +1,4 @@
-//! A response that a fault or a stub gives in place of processing.
+//! A response that a fault or a stub gives in place of the real one.
 
 use std::collections::BTreeMap;
 
@@ -24,13 +24,14 @@ fn ok() -> u16 {
 }
 
 impl Canned {
-    pub(super) fn validate(&self) -> Result<(), String> {
+    /// `field` is its name in the fault or the stub.
+    pub(super) fn validate(&self, field: &str) -> Result<(), String> {
         if !(200..=599).contains(&self.status) {
-            return Err("respond.status: must be from 200 to 599".into());
+            return Err(format!("{field}.status: must be from 200 to 599"));
         }
         for (name, value) in &self.headers {
             if HeaderName::try_from(name).is_err() || HeaderValue::try_from(value).is_err() {
-                return Err(format!("respond.headers: {name:?} is not a valid header"));
+                return Err(format!("{field}.headers: {name:?} is not a valid header"));
             }
         }
         Ok(())

@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
 
 use super::canned::Canned;
+use super::coding::Coding;
 
 const MAX_PAD_BYTES: usize = 256 << 20;
 
@@ -58,6 +59,8 @@ pub(super) struct Fault {
     pub(super) hang: Option<Phase>,
     pub(super) drop: Option<Phase>,
     pub(super) respond: Option<Canned>,
+    /// Replaces the response of a request that was processed, as a gateway that gave up does.
+    pub(super) respond_after: Option<Canned>,
     #[serde(default)]
     pub(super) set: Map<String, Value>,
     #[serde(default)]
@@ -66,7 +69,8 @@ pub(super) struct Fault {
     pub(super) pad_bytes: usize,
     pub(super) id_token: Option<IdTokenFlaw>,
     #[serde(default)]
-    pub(super) gzip: bool,
+    gzip: bool,
+    encoding: Option<Coding>,
     #[serde(default)]
     pub(super) chunked: bool,
 }
@@ -74,6 +78,10 @@ pub(super) struct Fault {
 impl Fault {
     pub(super) fn skips_processing(&self) -> bool {
         self.respond.is_some() || self.drop == Some(Phase::Before)
+    }
+
+    pub(super) fn coding(&self) -> Option<Coding> {
+        self.encoding.or(self.gzip.then_some(Coding::Gzip))
     }
 
     /// Rotating behind such a reply would lose the grant through no fault of the client's.
@@ -91,7 +99,14 @@ impl Fault {
         if self.on != Endpoint::Token && (self.id_token.is_some() || self.grant_type.is_some()) {
             return Err("id_token and grant_type apply only to the token endpoint".into());
         }
-        self.respond.as_ref().map_or(Ok(()), Canned::validate)
+        if self.respond_after.is_some() && self.skips_processing() {
+            return Err("respond_after: cannot go with respond or drop: before, which skip processing".into());
+        }
+        if self.gzip && self.encoding.is_some() {
+            return Err("encoding: cannot go with gzip".into());
+        }
+        self.respond.iter().try_for_each(|canned| canned.validate("respond"))?;
+        self.respond_after.iter().try_for_each(|canned| canned.validate("respond_after"))
     }
 
     fn matches(&self, subject: &Subject) -> bool {

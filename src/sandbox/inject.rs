@@ -1,12 +1,10 @@
 //! Plays a fault out around the processing of one request.
 
 use std::convert::Infallible;
-use std::io::Write;
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use flate2::write::GzEncoder;
 use http::header::CONTENT_ENCODING;
 use http::{HeaderValue, StatusCode};
 use serde_json::Value;
@@ -34,6 +32,9 @@ pub(super) async fn around(
     pause(armed.fault.delay_after_ms).await;
     interrupt(&armed, Phase::After, connection).await;
 
+    if let Some(canned) = &armed.fault.respond_after {
+        reply = canned.reply();
+    }
     patch(&mut reply, &armed.fault);
     if matches!(reply.content, Content::Stream(_)) {
         return reply.into_response();
@@ -72,12 +73,11 @@ fn patch(reply: &mut Reply, fault: &Fault) {
 async fn encode(response: Response, fault: &Fault) -> Response {
     let (mut head, body) = response.into_parts();
     let mut bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-    if fault.gzip {
-        let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        if let Ok(packed) = encoder.write_all(&bytes).and_then(|()| encoder.finish()) {
-            bytes = packed.into();
-            head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-        }
+    if let Some(coding) = fault.coding()
+        && let Ok(packed) = coding.encode(&bytes)
+    {
+        bytes = packed.into();
+        head.headers.insert(CONTENT_ENCODING, HeaderValue::from_static(coding.name()));
     }
     if !fault.chunked {
         return Response::from_parts(head, bytes.into());

@@ -9,6 +9,7 @@ mod bodies;
 mod calendar;
 mod canned;
 mod clock;
+mod coding;
 mod command;
 mod control;
 mod directory;

@@ -49,7 +49,7 @@ impl Stub {
                 "path: only the APIs can be stubbed; use a fault for this endpoint"
             }
             _ if self.times == Some(0) => "times: must be at least 1; leave it out for a stub that lasts",
-            _ => return self.respond.validate(),
+            _ => return self.respond.validate("respond"),
         };
         Err(mistake.into())
     }

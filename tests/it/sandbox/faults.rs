@@ -1,5 +1,7 @@
 //! Faults, and how the record shows them.
 
+use std::io::Read;
+
 use serde_json::{Value, json};
 
 use super::requests::{connected, refresh, send, text};
@@ -49,5 +51,54 @@ async fn faults_hit_only_what_they_match_as_often_as_asked() {
     let secrets = s.secrets().await;
     for secret in [&token, text(&reply["access_token"]), text(&reply["id_token"])] {
         assert!(secrets.iter().any(|known| known == secret));
+    }
+}
+
+#[tokio::test]
+async fn respond_after_hides_a_rotation_that_the_record_shows() {
+    let (s, token) = connected(&["--rotation", "expire_old"]).await;
+    let timeout = json!({ "status": 504, "body": { "message": "timed out" } });
+    s.fault(json!({ "on": "token", "times": 1, "respond_after": timeout })).await;
+    assert_eq!(send(refresh(&s, &token, "")).await, (504, json!({ "message": "timed out" })));
+    let hidden = s.exchanges().await.pop().unwrap();
+    assert_eq!((&hidden["outcome"], &hidden["status"]), (&json!("ok"), &json!(504)));
+    assert_eq!(send(refresh(&s, &token, "")).await.0, 400);
+    assert_eq!(send(refresh(&s, text(&hidden["new_refresh_token"]), "")).await.0, 200);
+}
+
+#[tokio::test]
+async fn a_fault_that_contradicts_itself_is_refused() {
+    let (s, _) = connected(&[]).await;
+    for (mut fault, field) in [
+        (json!({ "respond_after": {}, "respond": {} }), "respond_after"),
+        (json!({ "respond_after": {}, "drop": "before" }), "respond_after"),
+        (json!({ "respond_after": { "status": 99 } }), "respond_after.status"),
+        (json!({ "encoding": "br", "gzip": true }), "encoding"),
+    ] {
+        fault["on"] = "token".into();
+        let (status, problem) = send(s.http.post(format!("{}/faults", s.control_url)).json(&fault)).await;
+        assert!(status == 400 && problem.to_string().contains(field), "{fault}: {status} {problem}");
+    }
+}
+
+#[tokio::test]
+async fn a_response_of_any_size_comes_in_the_coding_that_was_asked_for() {
+    let (s, token) = connected(&[]).await;
+    for coding in ["gzip", "deflate", "br", "zstd"] {
+        for size in [0, 10, 200_000] {
+            let body = "x".repeat(size);
+            s.fault(json!({ "on": "token", "times": 1, "encoding": coding, "respond": { "body": body } }))
+                .await;
+            let response = refresh(&s, &token, "").send().await.unwrap();
+            assert_eq!(response.headers()["content-encoding"], coding);
+            let bytes = &response.bytes().await.unwrap()[..];
+            let decoder: Box<dyn Read> = match coding {
+                "gzip" => Box::new(flate2::read::GzDecoder::new(bytes)),
+                "deflate" => Box::new(flate2::read::ZlibDecoder::new(bytes)),
+                "br" => Box::new(brotli_decompressor::Decompressor::new(bytes, 4096)),
+                _ => Box::new(ruzstd::decoding::StreamingDecoder::new(bytes).unwrap()),
+            };
+            assert!(std::io::read_to_string(decoder).unwrap() == body, "{coding}, {size} bytes");
+        }
     }
 }
