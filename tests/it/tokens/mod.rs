@@ -14,13 +14,25 @@ macro_rules! with_and_without_rotation {
 }
 
 mod choice;
+mod codings;
+mod customers;
 mod durability;
+mod failover;
 mod failures;
+mod fairness;
+mod firewall;
 mod flight;
+mod gateway;
 mod import;
 mod lifetime;
+mod new_consent;
+mod ownership;
 mod property;
+mod refusals;
+mod slow_responses;
 mod start;
+mod takeover;
+mod unknown_employers;
 
 use futures_util::future::join_all;
 use serde_json::json;
