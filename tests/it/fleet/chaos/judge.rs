@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde_json::Value;
 
-use super::run::Records;
+use super::run::{EXCHANGE_TIMEOUT_MS, MAX_RESPONSE_DELAY_MS, Records};
 
 /// How long a call or an exchange may be on its way, or a save may take, on a busy machine.
 const SLACK_MS: i64 = 1500;
@@ -47,18 +47,25 @@ pub fn judge(records: &Records) -> Verdict {
             continue;
         }
         lost += 1;
-        if !was_interrupted(records, &real["id"]) {
-            violations.push(format!("grant {} was lost with no kill or freeze in its exchange", real["id"]));
-        } else if stored["cause"] != "exchange_interrupted" {
+        let causes =
+            fatal_request(records, &real["id"]).map_or(Vec::new(), |request| excuses(records, request));
+        if causes.is_empty() {
+            violations.push(format!(
+                "grant {} was lost with no kill or freeze in its request, and no 504",
+                real["id"]
+            ));
+        } else if !causes.iter().any(|cause| stored["cause"] == *cause) {
             violations.push(format!("a lost grant is reported with another cause: {stored}"));
         }
     }
     let summary = format!(
-        "seed {}: {} troubles, {} calls, {} exchanges, at most {} connections from a replica",
+        "seed {}: {} troubles, {} calls, {} exchanges ({} slow, {} replaced by 504), at most {} connections from a replica",
         records.seed,
         records.troubles,
         calls.len(),
         exchanges.len(),
+        exchanges.iter().filter(|request| was_slow(request)).count(),
+        exchanges.iter().filter(|request| was_replaced(request)).count(),
         records.peak_connections
     );
     Verdict { violations, lost, summary }
@@ -76,18 +83,35 @@ fn left_during_a_freeze(records: &Records, call: &Value) -> bool {
         .any(|(frozen, thawed)| *frozen == replica && (*thawed..thawed + SLACK_MS).contains(&at))
 }
 
-/// Whether a replica was killed or frozen while the reply that spent the reused token was unsaved.
-fn was_interrupted(records: &Records, grant: &Value) -> bool {
+/// The request that spent the refresh token which was later sent again.
+fn fatal_request<'a>(records: &'a Records, grant: &Value) -> Option<&'a Value> {
     let of_grant = || records.exchanges.iter().filter(|exchange| exchange["grant"] == *grant);
-    let Some(reuse) = of_grant().find(|exchange| exchange["reused_spent_token"] == true) else {
-        return false;
-    };
-    let spent_by = of_grant().find(|exchange| {
+    // A fault may have kept an earlier reuse from being processed, but that one sent the same token.
+    let reuse = of_grant().find(|exchange| exchange["reused_spent_token"] == true)?;
+    of_grant().find(|exchange| {
         exchange["sent_refresh_token"] == reuse["sent_refresh_token"] && exchange["outcome"] == "ok"
-    });
-    let Some(spent_by) = spent_by else { return false };
-    let sent = spent_by["received_ms"].as_i64().unwrap();
-    // With no reply at all, the holder was gone before the slowest one that the run asks for.
-    let answered = spent_by["answered_ms"].as_i64().unwrap_or(sent + 5000);
+    })
+}
+
+/// The causes that the broker may give for losing the response to `request`. None, if it had to keep it.
+fn excuses(records: &Records, request: &Value) -> Vec<&'static str> {
+    let interrupted = was_interrupted(records, request).then_some("exchange_interrupted");
+    interrupted.into_iter().chain(was_replaced(request).then_some("reply_lost")).collect()
+}
+
+fn was_replaced(request: &Value) -> bool {
+    request["outcome"] == "ok" && request["status"] == 504
+}
+
+fn was_slow(request: &Value) -> bool {
+    let times = request["received_ms"].as_u64().zip(request["answered_ms"].as_u64());
+    times.is_some_and(|(received, answered)| answered > received + EXCHANGE_TIMEOUT_MS)
+}
+
+/// Whether a replica was killed or frozen while the response to `request` was unsaved.
+fn was_interrupted(records: &Records, request: &Value) -> bool {
+    let sent = request["received_ms"].as_i64().unwrap();
+    // With no response at all, the holder was gone before the slowest one that the run asks for.
+    let answered = request["answered_ms"].as_i64().unwrap_or(sent + MAX_RESPONSE_DELAY_MS as i64);
     records.interruptions.iter().any(|at| *at.end() >= sent - SLACK_MS && *at.start() <= answered + SLACK_MS)
 }

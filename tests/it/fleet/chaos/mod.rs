@@ -1,4 +1,4 @@
-//! Five replicas under load, while they and their database are stopped, killed and frozen.
+//! Five replicas under load, while they and their database are stopped, killed, frozen and cut off.
 //!
 //! `CHAOS_SECONDS` and `CHAOS_SEED` make a longer or another run. The seed fixes the faults and the calls,
 //! but not the machine's timing.
@@ -30,11 +30,13 @@ const SURVIVABLE: &[Trouble] = &[
     SlowDatabase,
     ReadOnlyDatabase,
     FullDatabase,
+    SlowResponses,
+    Partition,
 ];
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs PostgreSQL"]
-async fn under_every_fault_only_an_interrupted_exchange_loses_a_grant() {
+async fn under_every_fault_only_a_response_that_never_arrived_loses_a_grant() {
     let troubles = &[
         Terminate,
         Kill,
@@ -46,6 +48,9 @@ async fn under_every_fault_only_an_interrupted_exchange_loses_a_grant() {
         SlowDatabase,
         ReadOnlyDatabase,
         FullDatabase,
+        SlowResponses,
+        GatewayTimeout,
+        Partition,
     ];
     let verdict = judge::judge(&run::run(plan(troubles, 60)).await);
     println!("{verdict}");
@@ -54,7 +59,7 @@ async fn under_every_fault_only_an_interrupted_exchange_loses_a_grant() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs PostgreSQL"]
-async fn clean_stops_and_database_faults_lose_no_grant() {
+async fn clean_stops_slow_responses_and_database_faults_lose_no_grant() {
     let verdict = judge::judge(&run::run(plan(SURVIVABLE, 45)).await);
     println!("{verdict}");
     assert_eq!((verdict.violations, verdict.lost), (Vec::new(), 0));

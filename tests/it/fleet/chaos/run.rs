@@ -19,6 +19,11 @@ const GRANTS: usize = 50;
 const EMPLOYERS_EACH: usize = 4;
 const CALLERS: u64 = 16;
 const LEASE: Duration = Duration::from_secs(4);
+/// Longer than any partition or freeze, and short enough that a killed replica's grants return within the run.
+const TAKEOVER_DELAY: &str = "20s";
+pub const EXCHANGE_TIMEOUT_MS: u64 = 3000;
+/// Longer than a lease, too.
+pub const MAX_RESPONSE_DELAY_MS: u64 = 5000;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Trouble {
@@ -31,6 +36,12 @@ pub enum Trouble {
     SlowDatabase,
     ReadOnlyDatabase,
     FullDatabase,
+    /// Token responses that come after `tokens.exchange_timeout`.
+    SlowResponses,
+    /// 504 in place of a response that rotated the refresh token.
+    GatewayTimeout,
+    /// One replica loses the database for longer than its leases last.
+    Partition,
 }
 
 pub struct Plan {
@@ -85,6 +96,8 @@ pub async fn run(plan: Plan) -> Records {
     let setup = postgres
         .store_for(Setup::new(&sandbox))
         .set("store.lease", format!("{}s", LEASE.as_secs()))
+        .set("store.takeover_delay", TAKEOVER_DELAY)
+        .set("tokens.exchange_timeout", format!("{EXCHANGE_TIMEOUT_MS}ms"))
         .set("log.access", false);
     let relays = join_all((0..REPLICAS).map(|_| Relay::to(&postgres))).await;
     let replicas = join_all(relays.iter().map(|relay| start(&setup, relay))).await;
@@ -263,9 +276,26 @@ impl Fleet {
                 sleep(LEASE.mul_f64(1.3 * random.f64())).await;
                 self.postgres.execute("SELECT setval('disk_is_full', 2)").await;
             }
-            // A reply that is dropped after a rotation is the one unavoidable loss, so none of these is that.
+            Trouble::SlowResponses => {
+                let delay = random.u64(EXCHANGE_TIMEOUT_MS + 500..MAX_RESPONSE_DELAY_MS);
+                self.token_fault(json!({"delay_after_ms": delay}), random.u32(3..12)).await;
+            }
+            Trouble::GatewayTimeout => {
+                self.token_fault(json!({"respond_after": {"status": 504}}), random.u32(2..6)).await;
+            }
+            Trouble::Partition => {
+                // Token requests pile up first, so that the replica is all but sure to be in one.
+                self.token_fault(json!({"delay_after_ms": 1500}), 100).await;
+                sleep(Duration::from_secs(1)).await;
+                self.relays[n].partition(true);
+                self.sandbox.clear_faults().await;
+                self.sandbox.fault(slow_exchanges()).await;
+                sleep(LEASE.mul_f64(1.75 + 0.75 * random.f64())).await;
+                self.relays[n].partition(false);
+            }
+            // None of these hides a rotation.
             Trouble::TokenEndpoint => {
-                let mut fault = random
+                let fault = random
                     .choice([
                         json!({"respond": {"status": 500}}),
                         json!({"respond": {"status": 403, "body": "<html>"}}),
@@ -273,15 +303,20 @@ impl Fleet {
                         json!({"respond": {"status": 400, "body": {"error": "invalid_request"}}}),
                         json!({"drop": "before"}),
                         json!({"remove": ["access_token"]}),
-                        json!({"delay_after_ms": LEASE.as_millis() as u64 + 1000}),
+                        json!({"delay_after_ms": MAX_RESPONSE_DELAY_MS}),
                     ])
                     .unwrap();
-                (fault["on"], fault["times"]) = ("token".into(), random.u32(3..12).into());
-                self.sandbox.clear_faults().await;
-                self.sandbox.fault(fault).await;
-                self.sandbox.fault(slow_exchanges()).await;
+                self.token_fault(fault, random.u32(3..12)).await;
             }
         }
+    }
+
+    /// Replaces what is left of the last one.
+    async fn token_fault(&self, mut fault: Value, times: u32) {
+        (fault["on"], fault["times"]) = ("token".into(), times.into());
+        self.sandbox.clear_faults().await;
+        self.sandbox.fault(fault).await;
+        self.sandbox.fault(slow_exchanges()).await;
     }
 
     async fn replace(&mut self, n: usize) -> Broker {
