@@ -7,9 +7,9 @@ from pathlib import Path
 
 from . import lab, report, tools
 from .process import BenchError
-from .suites import compare, limits, memory, refresh, scale, soak, start
+from .suites import compare, limits, memory, refresh, scale, scheduler, soak, start
 
-SUITES = (compare, refresh, memory, soak, start, scale, limits)
+SUITES = (compare, refresh, scheduler, memory, soak, start, scale, limits)
 
 
 def parse(words: list[str]) -> argparse.Namespace:
