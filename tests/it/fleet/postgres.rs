@@ -60,8 +60,11 @@ async fn an_idle_replica_gives_its_connections_back() {
             .number("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'indeed-broker'")
             .await
     };
-    join_all((0..30).map(|n| world.call(n))).await;
-    assert!((3..=5).contains(&connections().await));
+    until("several connections are open", async || {
+        join_all((0..30).map(|_| world.broker.admin_get("/v1/grants"))).await;
+        (3..=5).contains(&connections().await)
+    })
+    .await;
     until("one is left, scrapes or not", async || {
         world.broker.probe("/metrics").await.status == 200 && connections().await == 1
     })

@@ -39,7 +39,10 @@ async fn sigterm_during_an_exchange_saves_it_before_the_exit(rotation: &str) {
 async fn sigkill_around_the_save_leaves_the_record_wholly_old_or_wholly_new(rotation: &str) {
     // Spent tokens keep working here, so that the record shows which one the broker held.
     let flags = [if rotates(rotation) { "--rotation=keep_old" } else { rotation }];
-    let mut world = World::start_with(&flags, 6, |setup| setup.set("store.lease", "1s")).await;
+    let mut world = World::start_with(&flags, 6, |setup| {
+        setup.set("store.lease", "1s").set("store.takeover_delay", "0s")
+    })
+    .await;
     for round in 0..6 {
         world.sandbox.reset_record().await;
         world.hold_next_exchange().await;

@@ -175,7 +175,8 @@ async fn an_import_left_by_a_crash_outlasts_a_passing_failure() {
     }
     broker.kill().await;
     sandbox.fault(json!({"on": "token", "times": 1, "respond": {"status": 500}})).await;
-    let broker = broker.setup.clone().set("store.lease", "1s").start().await;
+    let broker =
+        broker.setup.clone().set("store.lease", "1s").set("store.takeover_delay", "0s").start().await;
     broker.move_clock(120).await;
     until("the failure is noted", async || listed(&broker).await[0]["last_error"].is_object()).await;
     broker.move_clock(240).await;
