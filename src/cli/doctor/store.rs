@@ -9,7 +9,7 @@ use crate::store::Error;
 use crate::store::inspect::Inspection;
 
 pub enum Found {
-    Readable(Inspection),
+    Readable(Box<Inspection>),
     /// There is no store yet, or it is in the broker's memory.
     Nothing,
     Unreadable,
@@ -55,7 +55,7 @@ pub async fn check(report: &mut Report, settings: &Settings) -> Found {
         Err(error) => report.fail("grants", &error, mend(&error)),
     }
     token_requests::check(report, settings, &inspection).await;
-    Found::Readable(inspection)
+    Found::Readable(inspection.into())
 }
 
 pub fn mend(error: &Error) -> &'static str {

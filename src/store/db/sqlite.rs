@@ -182,7 +182,7 @@ fn query(database: &rusqlite::Connection, sql: &str, args: &[SqlValue]) -> rusql
         let arg = number.and_then(|number| args.get(number.checked_sub(1)?));
         statement.raw_bind_parameter(position, arg.ok_or(rusqlite::Error::InvalidQuery)?)?;
     }
-    let columns: Arc<[String]> = statement.column_names().into_iter().map(String::from).collect();
+    let columns: Arc<[String]> = statement.column_names().map(String::from).collect();
     let (mut cursor, mut rows) = (statement.raw_query(), Vec::new());
     while let Some(row) = cursor.next()? {
         let values = (0..columns.len()).map(|column| row.get_ref(column).map(from_sqlite));
