@@ -40,8 +40,8 @@ use crate::indeed::Indeed;
 use crate::model::{Cause, ChangePosition, StoredRefusal};
 use crate::store::{self, Store};
 
-/// A response that comes late in a stop still gets this long to be saved.
-const MIN_SAVE_TIME: Duration = Duration::from_secs(5);
+/// A response that comes late in a stop still gets this long to be saved, which is more than one transaction may take.
+const MIN_SAVE_TIME: Duration = Duration::from_secs(10);
 
 /// Why there is no token.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -75,3 +75,18 @@ async fn a_commit_that_waits_for_a_missing_standby_is_given_up_on_the_server_and
     until("it is saved", async || world.broker.metric("unsaved_refresh_tokens", &[]).await == 0.0).await;
     world.assert_grant_is_whole().await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn the_server_ends_the_statement_of_a_broker_that_is_frozen_and_cannot_cancel_it() {
+    let postgres = Postgres::start().await;
+    let world = strict_world(1, |setup| postgres.store_for(setup)).await;
+    let blocker = postgres.connect().await;
+    blocker.batch_execute("BEGIN; LOCK broker_links").await.unwrap();
+    let link = world.broker.admin_request(reqwest::Method::POST, "/v1/consent-links");
+    tokio::spawn(link.json(&serde_json::json!({})).send());
+    let waiting = format!("{OURS} AND wait_event_type = 'Lock'");
+    until("it waits", async || postgres.number(&waiting).await == 1).await;
+    world.broker.signal(crate::harness::broker::Signal::STOP);
+    until("the server has stopped", async || postgres.number(&waiting).await == 0).await;
+}
