@@ -1,4 +1,4 @@
-//! `doctor`: tries everything that the broker depends on, and says how to mend what fails.
+//! `doctor`: tries everything that the broker depends on, and says how to fix what fails.
 //!
 //! It changes nothing, spends no refresh token and calls no API that can cost money.
 
@@ -25,7 +25,7 @@ use crate::indeed::client_tls;
 use crate::model::EmployerId;
 use report::Report;
 
-/// Try the settings, files, store, network and credentials, and say how to mend what fails
+/// Try the settings, files, store, network and credentials, and say how to fix what fails
 ///
 /// It also works while the broker is stopped. It spends no refresh token and calls no paid API.
 #[derive(clap::Args)]
@@ -47,7 +47,7 @@ pub async fn run(args: &Args, file: Option<&Path>, settings: config::Result<Sett
     {
         Ok(checked) => checked,
         Err(error) => {
-            report.fail("settings", &error, "Mend this first: every other check needs the settings.");
+            report.fail("settings", &error, "Fix this first: every other check needs the settings.");
             report.finish()?;
             return Err(error.into());
         }

@@ -27,7 +27,10 @@ async fn install_and_try(source: &[&str], sources: &Path) {
             break url.to_owned();
         }
     };
-    Reply::of(client().build().unwrap().get(&url)).await.expect_employer(url.split('/').nth(4).unwrap());
+    let query = serde_json::json!({"query": "{ __typename }"});
+    Reply::of(client().build().unwrap().post(&url).json(&query))
+        .await
+        .expect_employer(url.split('/').nth(4).unwrap());
 }
 
 #[tokio::test]

@@ -115,3 +115,14 @@ async fn a_server_that_ends_earlier_tokens_costs_a_replay_but_no_call() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_older_grants_valid_token_serves_while_the_newest_cannot_get_one() {
+    let world = World::start(1).await;
+    world.call(0).await.expect(200);
+    let (newer, ..) = colleague(&world).await;
+    world.sandbox.fault(json!({"on": "token", "user": newer.sub, "respond": {"status": 500}})).await;
+    assert_eq!(user_of(world.call(0).await), world.user.sub);
+    let named = world.broker.campaigns(world.employer(0)).header("broker-user", &newer.sub);
+    Reply::of(named).await.expect_error(503, "token_unavailable");
+}

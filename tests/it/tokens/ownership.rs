@@ -70,3 +70,21 @@ async fn the_grants_of_an_app_that_is_no_longer_configured_are_counted() {
     let broker = with_other_client(&setup, &sandbox, "other").await.start().await;
     until_metric(&broker, "unowned_grants", &[], 2.0).await;
 }
+
+#[tokio::test]
+async fn grants_from_format_1_go_to_the_client_id_whose_token_they_hold_and_not_to_the_first_that_starts() {
+    let sandbox = Sandbox::start_with(&[STRICT]).await;
+    let setup = Setup::new(&sandbox).on_sqlite();
+    let mut first = setup.start().await;
+    let customers = connect(&sandbox, &first, 3, 2).await;
+    first.call(customers[0].employer(0)).await.expect(200);
+    first.stop().await;
+    setup.alter_sqlite("state/store.db", "UPDATE broker_grants SET client_id = NULL");
+
+    let stranger = with_other_client(&setup, &sandbox, "default").await.start().await;
+    let owner = setup.start().await;
+    for customer in &customers {
+        stranger.call(customer.employer(1)).await.expect_error(503, "token_unavailable");
+        owner.call(customer.employer(1)).await.expect_employer(customer.employer(1));
+    }
+}
