@@ -1,7 +1,9 @@
 //! Undoes an HTTP content coding, with a bound on the result.
 
 use std::borrow::Cow;
-use std::io::Read;
+use std::io::{self, Read};
+
+use ruzstd::decoding::{FrameDecoder, StreamingDecoder};
 
 const MAX_CODINGS: usize = 3;
 
@@ -37,12 +39,30 @@ fn decoder<'a>(body: &'a [u8], coding: &[u8]) -> Option<Box<dyn Read + 'a>> {
         b"deflate" => Box::new(flate2::bufread::DeflateDecoder::new(body)),
         // This first byte announces a window of up to 1 GiB, which is not part of `br` (RFC 7932).
         b"br" if body.first() != Some(&0x11) => Box::new(brotli_decompressor::Decompressor::new(body, 4096)),
-        b"zstd" => Box::new(zstd(body)?),
+        b"zstd" => Box::new(ZstdFrames { rest: body, frame: None }),
         _ => return None,
     })
 }
 
-/// RFC 9659 limits the window of the `zstd` content coding to 8 MiB.
-fn zstd(body: &[u8]) -> Option<impl Read> {
-    ruzstd::decoding::StreamingDecoder::new_with_max_window_size(body, 8 << 20).ok()
+/// A `zstd` body is any number of frames, and the decoder reads only one.
+struct ZstdFrames<'a> {
+    rest: &'a [u8],
+    frame: Option<StreamingDecoder<&'a [u8], FrameDecoder>>,
+}
+
+impl Read for ZstdFrames<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            if let Some(frame) = &mut self.frame {
+                let count = frame.read(buffer)?;
+                self.rest = frame.get_ref();
+                if count > 0 || buffer.is_empty() || self.rest.is_empty() {
+                    return Ok(count);
+                }
+            }
+            // RFC 9659 limits the window of this content coding to 8 MiB.
+            let frame = StreamingDecoder::new_with_max_window_size(self.rest, 8 << 20);
+            self.frame = Some(frame.map_err(io::Error::other)?);
+        }
+    }
 }

@@ -1,5 +1,6 @@
 //! The client for Indeed's OAuth endpoints: exchanges, and finding out whose a token is.
 
+mod body;
 mod exchange;
 mod id_token;
 mod identity;
@@ -11,12 +12,13 @@ use std::time::Duration;
 
 use url::Url;
 
+use body::read_body;
 pub use exchange::{Credentials, Proof};
 pub use identity::{Identity, IdentityError};
 pub use reply::{Issued, Refusal, RefusalKind, Reply, retry_after};
 pub use trust::client_tls;
 
-use crate::base::{USER_AGENT, coding};
+use crate::base::USER_AGENT;
 use crate::config::{self, Egress, Settings};
 
 pub struct Indeed {
@@ -54,6 +56,11 @@ pub fn http_client(
         .tls_backend_preconfigured(tls.clone())
         // One request to a connection, so that a hung exchange holds up no other.
         .http1_only()
+        // A gateway's sloppy header must not cost the refresh token behind it.
+        .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
+        .http1_ignore_invalid_headers_in_responses(true)
+        .http1_max_headers(1000)
         // Well below any server's own limit: a request that crosses a close has an unknown result.
         .pool_idle_timeout(Duration::from_secs(2))
         .connect_timeout(connect_timeout)
@@ -84,39 +91,5 @@ pub fn describe(error: &reqwest::Error) -> String {
         (cause, true) => format!("cannot connect to {host}: {cause}"),
         _ if error.is_timeout() => format!("{host} did not answer in time"),
         (cause, false) => format!("the connection to {host} failed: {cause}"),
-    }
-}
-
-/// Reads and decodes up to `max` bytes of a response. What did arrive is returned beside any failure.
-async fn read_body(response: reqwest::Response, max: usize) -> (Vec<u8>, Option<String>) {
-    let codings = response.headers().get_all(http::header::CONTENT_ENCODING).iter();
-    let codings = codings.map(|value| value.as_bytes()).collect::<Vec<_>>().join(&b',');
-    let (body, failure) = read_encoded(response, max).await;
-    match coding::decode_some(&body, &codings, max) {
-        (decoded, _) if decoded.len() > max => (decoded, Some(too_large(max))),
-        (decoded, true) => (decoded, failure),
-        // A gateway may decode the body and leave the header.
-        _ if body.trim_ascii().starts_with(b"{") && body.trim_ascii().ends_with(b"}") => (body, failure),
-        (decoded, false) => {
-            (decoded, failure.or_else(|| Some("its Content-Encoding cannot be decoded".into())))
-        }
-    }
-}
-
-fn too_large(max: usize) -> String {
-    format!("the response is larger than limits.oauth_reply, {max} bytes")
-}
-
-async fn read_encoded(mut response: reqwest::Response, max: usize) -> (Vec<u8>, Option<String>) {
-    let mut body = Vec::new();
-    loop {
-        match response.chunk().await {
-            Ok(None) => return (body, None),
-            Ok(Some(chunk)) => body.extend_from_slice(&chunk),
-            Err(error) => return (body, Some(describe(&error))),
-        }
-        if body.len() > max {
-            return (body, Some(too_large(max)));
-        }
     }
 }

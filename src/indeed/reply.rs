@@ -12,6 +12,8 @@ use crate::model::MAX_TOKEN_LIFETIME;
 /// For a reply that gives no usable `expires_in`. Far below Indeed's hour, to be safe.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
 const LONGEST_TOKEN: usize = 16 << 10;
+/// Fewer letters alone, such as `invalid` or `REDACTED`, are a word and not a token.
+const MIN_LETTERS: usize = 11;
 /// RFC 6749 section 5.2.
 const TOKEN_ERRORS: [&str; 6] = [
     "invalid_request",
@@ -79,7 +81,7 @@ pub fn read(received: &Received<'_>) -> Reply {
     let body = received.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(received.body);
     let fields = serde_json::from_slice::<Map<String, Value>>(body).ok();
     let refresh_token = match &fields {
-        Some(fields) => text(fields, "refresh_token").map(Secret::new),
+        Some(fields) => new_refresh_token(fields).map(Secret::new),
         None if received.status.is_success() => salvage(body),
         None => None,
     };
@@ -116,7 +118,8 @@ fn outcome(received: &Received<'_>, fields: Option<&Map<String, Value>>) -> Resu
         (first, _) => safe(first.unwrap_or_default(), 300),
     };
     // A success that we cannot use, or a server's error, may hide a rotation.
-    let unanswered = (status.is_success() || status.is_server_error()) && field("refresh_token").is_none();
+    let unanswered =
+        (status.is_success() || status.is_server_error()) && fields.and_then(new_refresh_token).is_none();
 
     if status == StatusCode::TOO_MANY_REQUESTS || error == Some("slow_down") {
         return Err(refuse(RefusalKind::Throttled(received.retry_after), &said));
@@ -184,6 +187,18 @@ fn issued(fields: &Map<String, Value>) -> Result<Issued, &'static str> {
         scopes: scopes
             .map(|scopes| scopes.split_whitespace().take(100).map(|scope| printable(scope, 128)).collect()),
     })
+}
+
+/// An error may bring a new token too. But there the field may also be a complaint about the one that was sent, or
+/// a masked copy of it, and saving that would lose the grant.
+fn new_refresh_token(fields: &Map<String, Value>) -> Option<&str> {
+    let is_token = |token: &str| {
+        let is_word = token.bytes().all(|byte| byte.is_ascii_alphabetic()) && token.len() < MIN_LETTERS;
+        let is_b64token =
+            token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte));
+        is_b64token && !is_word && !token.contains("...")
+    };
+    text(fields, "refresh_token").filter(|token| fields.contains_key("access_token") || is_token(token))
 }
 
 fn text<'a>(fields: &'a Map<String, Value>, name: &str) -> Option<&'a str> {
@@ -276,6 +291,16 @@ mod tests {
         assert_eq!(token(r#"{"refresh_token" : "new", "access_tok"#).as_deref(), Some("new"));
         assert_eq!(token(r#"{"refresh_token":"new","access_token":7}"#).as_deref(), Some("new"));
         assert_eq!(token(r#"{"refresh_token":"ne"#), None);
+    }
+
+    #[test]
+    fn an_error_brings_a_refresh_token_only_if_it_looks_like_one() {
+        let is_taken =
+            |value| reply(400, &format!(r#"{{"refresh_token":"{value}"}}"#)).refresh_token.is_some();
+        for value in ["[REDACTED]", "REDACTED", "is not valid", "invalid", "****", "rt_5f0c..."] {
+            assert!(!is_taken(value), "{value}");
+        }
+        assert!(["rt_5f0c2a9e", "FvFrDabXkQz", "eyJh.eyJz.c2ln"].into_iter().all(is_taken));
     }
 
     #[test]
