@@ -94,7 +94,7 @@ pub enum Deferral {
     Takeover(Duration),
     /// The app takes no request of this priority for this long.
     App(Duration),
-    /// The app rotates, so its grants have one lane.
+    /// The app may rotate, so its grants have one lane.
     OneLane,
 }
 
@@ -132,7 +132,7 @@ impl ClaimState<'_> {
             NextStep::Request if self.is_needless(request.need) => return leave(NoLease::Needless),
             NextStep::Request => {}
         }
-        if request.lanes > 1 && self.grant.is_some() && self.app.has_rotated {
+        if request.lanes > 1 && self.risks_grant() {
             return defer(Deferral::OneLane, None);
         }
         let is_one_at_a_time = match self.app.admit(request.priority, self.risks_grant(), self.now) {

@@ -23,6 +23,15 @@ const STORE_RETRY: Duration = Duration::from_millis(200);
 struct Progress {
     held_until: Mutex<Moment>,
     has_response: AtomicBool,
+    /// Whether the circuit breaker knows of this employer's trouble. `None` for a grant, of which the store keeps track.
+    is_counted: Option<AtomicBool>,
+}
+
+impl Progress {
+    /// Whether an unknown outcome is news. An employer counts only once, so that it cannot stop the app's others.
+    fn count_unknown_outcome(&self) -> bool {
+        self.is_counted.as_ref().is_none_or(|is_counted| !is_counted.swap(true, Ordering::Relaxed))
+    }
 }
 
 impl Tokens {
@@ -55,7 +64,18 @@ impl Tokens {
         lease: &Lease,
         awaiting: TaskTrackerToken,
     ) {
-        let progress = Arc::new(Progress { held_until: lease.expires_at.into(), has_response: false.into() });
+        let has_grant = lease.slot.source.grant().is_some();
+        let is_retry = self.schedule(|scheduler, now| {
+            if has_grant && !lease.risks_grant {
+                scheduler.use_all_lanes(app, now);
+            }
+            scheduler.is_retry(run.id, now)
+        });
+        let progress = Arc::new(Progress {
+            held_until: lease.expires_at.into(),
+            has_response: false.into(),
+            is_counted: (!has_grant && lease.slot.employer.is_some()).then(|| is_retry.into()),
+        });
         let mut holding = std::pin::pin!(self.hold(run, lease, &progress));
         // A process that was frozen past its lease must not send a token that another may have spent since.
         let may_send = {
@@ -63,7 +83,7 @@ impl Tokens {
             move || !lock(&progress.held_until).has_passed(Moment::now().plus(margin))
         };
         let app = &self.settings.apps[AppIndex(app)];
-        let (result, details, refusal) = tokio::select! {
+        let (mut result, details, refusal) = tokio::select! {
             asked = self.ask(app, lease, may_send) => asked,
             never = &mut holding => match never {},
             // No grant depends on this response, so the exit need not wait for it.
@@ -71,6 +91,9 @@ impl Tokens {
         };
         progress.has_response.store(true, Ordering::Relaxed);
         drop(awaiting);
+        if let TokenOutcome::Transient { unanswered, .. } = &mut result.outcome {
+            *unanswered &= progress.count_unknown_outcome();
+        }
         let why = result.outcome.error().map(|error| error.message.clone()).unwrap_or_default();
         let retry_in = self.schedule(|scheduler, now| {
             if result.rotated.is_some() {
@@ -124,22 +147,22 @@ impl Tokens {
         }
         let _counted = self.metrics.count_overdue();
         if lease.risks_grant {
-            return tokio::join!(self.report_overdue(run, lease), renewing).1;
+            return tokio::join!(self.report_overdue(run, lease, progress), renewing).1;
         }
         drop(renewing);
         *lock(&progress.held_until) = Moment::now();
-        self.report_overdue(run, lease).await;
+        self.report_overdue(run, lease, progress).await;
         self.schedule(|scheduler, now| scheduler.released(run.id, now));
         std::future::pending().await
     }
 
-    async fn report_overdue(self: &Arc<Self>, run: &RunGuard<'_>, lease: &Lease) {
+    async fn report_overdue(self: &Arc<Self>, run: &RunGuard<'_>, lease: &Lease, progress: &Progress) {
         let message = "the token endpoint did not answer in time, within tokens.exchange_timeout";
         let grant = lease.slot.source.grant().map(|id| id.as_str());
         tracing::warn!(app = lease.app, grant, "a token response is overdue, and is still awaited");
         self.schedule(|scheduler, now| scheduler.delayed(run.id, &Failure::unavailable(message), now));
         let error = IndeedError { message: message.into(), convid: None };
-        let outcome = TokenOutcome::Transient { error, unanswered: true };
+        let outcome = TokenOutcome::Transient { error, unanswered: progress.count_unknown_outcome() };
         // If this is lost, the final save tells the circuit breaker, and the lease expires by itself.
         let _ = self.store.save_overdue(lease, &TokenResult { outcome, rotated: None, credentials: 0 }).await;
     }

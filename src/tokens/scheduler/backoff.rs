@@ -17,18 +17,23 @@ const MAX_PAUSE_MS: i64 = 10_000;
 const MAX_WAITED_THROTTLE_MS: i64 = 3000;
 
 #[derive(Clone)]
-struct Pause {
+pub struct Pause {
     failures: u32,
-    until: i64,
+    pub until: i64,
     why: String,
 }
 
 impl Pause {
+    /// The pause of a grant's background work after this many failures in a row.
+    pub fn of_background(failures: u32, why: &str, now: i64) -> Self {
+        Self { failures, until: now + pause_after(failures, 3), why: why.into() }
+    }
+
     fn left(&self, now: i64) -> Duration {
         Duration::from_millis((self.until - now).try_into().unwrap_or(0))
     }
 
-    fn failure(&self, now: i64) -> Failure {
+    pub fn failure(&self, now: i64) -> Failure {
         Failure::Unavailable { why: self.why.clone(), retry_in: self.left(now) }
     }
 }
@@ -83,6 +88,10 @@ impl Backoff {
             }
             _ => Ok(()),
         }
+    }
+
+    pub fn has_failed_lately(&self, slot: &TokenSlot, now: i64) -> bool {
+        self.slots.get(slot).is_some_and(|pause| pause.until + REMEMBERED_MS > now)
     }
 
     /// Notes how a request went, and returns the pause that follows.

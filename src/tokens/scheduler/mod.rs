@@ -59,7 +59,9 @@ enum Phase {
 }
 
 struct App {
+    /// The runs that one grant may have at once: now, and if the app does not rotate.
     lanes: usize,
+    max_lanes: usize,
     estimate_ms: i64,
     /// By tier: the queues that could start a run, by turn, and until when none may.
     ready: [BTreeMap<u64, TokenSource>; Tier::ALL.len()],
@@ -86,6 +88,7 @@ impl<T> Scheduler<T> {
     pub fn new(limits: Limits, lanes: impl Iterator<Item = usize>, seed: u64) -> Self {
         let app = |lanes| App {
             lanes,
+            max_lanes: lanes,
             estimate_ms: FIRST_ESTIMATE_MS,
             ready: Default::default(),
             paused_until: [i64::MIN; Tier::ALL.len()],
@@ -141,9 +144,11 @@ impl<T> Scheduler<T> {
     }
 
     /// Submits background work that nobody waits for, unless that token is in the queue already.
+    ///
+    /// An error tells why the work is refused, or why it will be late.
     pub fn submit_once(&mut self, work: Work, now: i64) -> Result<(), Failure> {
-        if self.queues.get(&work.slot.source).is_some_and(|queue| queue.wants(&work)) {
-            return Ok(());
+        if let Some(queue) = self.queues.get(&work.slot.source).filter(|queue| queue.wants(&work)) {
+            return queue.background_pause.as_ref().map_or(Ok(()), |pause| Err(pause.failure(now)));
         }
         self.submit(work, Class::Background, now).map(drop)
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::backoff::Pause;
 use super::work::{Class, RunId, TicketId, Work};
 use crate::model::{EmployerId, Priority, TokenNeed, TokenSource, lane_key};
 
@@ -74,6 +75,9 @@ pub struct Queue {
     /// The queue with the lowest goes next.
     pub turn: u64,
     pub wakeup: Option<i64>,
+    /// Transient failures in a row. They pause background work, which would otherwise try every employer in turn.
+    pub failures: u32,
+    pub background_pause: Option<Pause>,
     tickets: BTreeMap<TicketId, Ticket>,
     order: [BTreeSet<(i64, TicketId)>; 4],
     by_employer: BTreeMap<Option<EmployerId>, BTreeSet<TicketId>>,
@@ -91,6 +95,8 @@ impl Queue {
             app,
             turn,
             wakeup: None,
+            failures: 0,
+            background_pause: None,
             tickets: BTreeMap::new(),
             order: Default::default(),
             by_employer: BTreeMap::new(),
@@ -155,9 +161,16 @@ impl Queue {
         self.turn = run;
     }
 
+    /// For a run that began when the grant had one lane. It keeps that one too, because it holds its lease.
+    pub fn also_occupy(&mut self, lane: u64, run: RunId) {
+        if self.occupied.values().any(|occupant| *occupant == run) {
+            self.occupied.entry(lane).or_insert(run);
+        }
+    }
+
     /// Returns the lane, if the run still had one.
     pub fn vacate(&mut self, run: RunId) -> Option<u64> {
-        self.occupied.extract_if(.., |_, occupant| *occupant == run).next().map(|(lane, _)| lane)
+        self.occupied.extract_if(.., |_, occupant| *occupant == run).map(|(lane, _)| lane).min()
     }
 
     pub fn block(&mut self, lane: u64, until: i64) {
@@ -176,6 +189,7 @@ impl Queue {
     /// Works out what follows from the time, and when that next changes. The queue gets a token every `step_ms`.
     pub fn advance(&mut self, step_ms: i64, now: i64) {
         self.blocked.retain(|_, until| *until > now);
+        self.background_pause.take_if(|pause| pause.until <= now);
         // Each refresh has those before it to wait for, and one request that is under way. Half as much again is spare.
         let latest_starts =
             self.order[REFRESHES].iter().zip(2..).map(|((end, _), ahead)| end - ahead * step_ms * 3 / 2);
@@ -183,7 +197,8 @@ impl Queue {
         self.is_expiring = urgent_at.is_some_and(|at| at <= now);
         let first_expiry = self.order[REFRESHES].first().map(|(expires_at, _)| *expires_at);
         let refreshes = urgent_at.filter(|at| *at > now).or(first_expiry);
-        self.wakeup = self.blocked.values().copied().chain(refreshes).min();
+        let pause_end = self.background_pause.as_ref().map(|pause| pause.until);
+        self.wakeup = self.blocked.values().copied().chain(refreshes).chain(pause_end).min();
     }
 
     /// The first ticket of `tier` that could start a run now.
@@ -202,8 +217,9 @@ impl Queue {
             (Tier::Background, false) => &[REFRESHES, BACKGROUND],
             (Tier::KeepAlive, _) => &[KEEP_ALIVES],
         };
-        let in_order =
-            classes.iter().flat_map(|class| &self.order[*class]).map(|(_, id)| (*id, &self.tickets[id]));
+        let unpaused =
+            classes.iter().filter(|class| **class != BACKGROUND || self.background_pause.is_none());
+        let in_order = unpaused.flat_map(|class| &self.order[*class]).map(|(_, id)| (*id, &self.tickets[id]));
         in_order.into_iter().find(|(_, ticket)| !is_shut(ticket.lane(lanes)))
     }
 }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use super::backoff::Pause;
 use super::queue::{Ticket, Tier};
 use super::work::{Class, RunId, TicketId, Work};
 use super::{Running, Scheduler};
 use crate::base::millis;
 use crate::indeed::RefusalKind;
-use crate::model::{Deferral, TokenNeed};
+use crate::model::{Deferral, TokenNeed, lane_key};
 use crate::tokens::Failure;
 
 /// Between the end of one keep-alive and the start of the next.
@@ -38,6 +39,7 @@ impl<T> Scheduler<T> {
         if run.tier == Tier::KeepAlive {
             app.paused_until[Tier::KeepAlive as usize] = now + KEEP_ALIVE_SPACING_MS;
         }
+        self.pace_background(&work, refusal, now);
         let pause = self.backoff.note(&work, refusal, now);
         if let (Some((RefusalKind::Throttled(_), _)), Some(failure)) =
             (refusal, self.backoff.long_throttle(work.app, now))
@@ -49,6 +51,25 @@ impl<T> Scheduler<T> {
             );
         }
         pause
+    }
+
+    fn pace_background(&mut self, work: &Work, refusal: Option<(RefusalKind, &str)>, now: i64) {
+        let Some(queue) = self.queues.get_mut(&work.slot.source) else { return };
+        if let Some((RefusalKind::Transient { .. }, why)) = refusal {
+            queue.failures = queue.failures.saturating_add(1);
+            queue.background_pause = Some(Pause::of_background(queue.failures, why, now));
+        } else {
+            (queue.failures, queue.background_pause) = (0, None);
+        }
+        self.reindex(&work.slot.source, now);
+    }
+
+    /// Whether the run is for a token whose last request failed, or is still overdue.
+    pub fn is_retry(&self, id: RunId, now: i64) -> bool {
+        self.runs.get(&id).map(|run| &run.work.slot).is_some_and(|slot| {
+            self.backoff.has_failed_lately(slot, now)
+                || self.runs.values().any(|other| other.is_delayed && other.work.slot == *slot)
+        })
     }
 
     /// The run goes on, but its tickets wait no longer: its response is overdue, or cannot be saved yet.
@@ -133,12 +154,28 @@ impl<T> Scheduler<T> {
         self.reindex(&run.work.slot.source, now);
     }
 
-    /// For an app that rotates refresh tokens.
+    /// For an app that may rotate refresh tokens.
     pub fn use_one_lane(&mut self, app: usize, now: i64) {
-        if std::mem::replace(&mut self.apps[app].lanes, 1) > 1 {
-            let sources: Vec<_> = self.queues.keys().cloned().collect();
-            sources.iter().for_each(|source| self.reindex(source, now));
+        self.set_lanes(app, 1, now);
+    }
+
+    /// For an app that has shown that it does not rotate.
+    pub fn use_all_lanes(&mut self, app: usize, now: i64) {
+        self.set_lanes(app, self.apps[app].max_lanes, now);
+    }
+
+    fn set_lanes(&mut self, app: usize, lanes: usize, now: i64) {
+        if std::mem::replace(&mut self.apps[app].lanes, lanes) == lanes {
+            return;
         }
+        for (id, Running { work, .. }) in self.runs.iter().filter(|(_, run)| run.work.app == app && lanes > 1)
+        {
+            if let Some(queue) = self.queues.get_mut(&work.slot.source) {
+                queue.also_occupy(lane_key(&work.slot) % lanes as u64, *id);
+            }
+        }
+        let sources: Vec<_> = self.queues.keys().cloned().collect();
+        sources.iter().for_each(|source| self.reindex(source, now));
     }
 
     fn vacate(&mut self, id: RunId, work: &Work) -> Option<u64> {

@@ -1,7 +1,8 @@
 use std::time::Duration;
 
 use super::*;
-use crate::model::{EmployerId, GrantId, TokenNeed, TokenSlot};
+use crate::indeed::RefusalKind;
+use crate::model::{Deferral, EmployerId, GrantId, TokenNeed, TokenSlot};
 
 fn scheduler(concurrency: usize, waiters: usize) -> Scheduler<()> {
     let wait = Duration::from_secs(25);
@@ -100,4 +101,73 @@ fn an_overdue_run_frees_its_place_but_not_its_grant() {
     assert_eq!(drain(&mut scheduler), "b1");
     scheduler.released(run.id, 0);
     assert_eq!(drain(&mut scheduler), "a2");
+}
+
+fn fail(scheduler: &mut Scheduler<()>, run: &Run, now: i64) {
+    scheduler.responded(run.id, Some((RefusalKind::Transient { unanswered: true }, "down")), now);
+    scheduler.finish(run.id, &Ending::Failed, now);
+}
+
+#[test]
+fn a_warm_up_slows_down_while_its_grant_fails_and_a_success_resumes_it() {
+    let mut scheduler = scheduler(16, 100);
+    (0..500).for_each(|n| scheduler.submit_once(work(&format!("a{n}")), 0).unwrap());
+    let mut requests = 0;
+    for now in (0..10_000).step_by(10) {
+        for run in started(&mut scheduler, now) {
+            fail(&mut scheduler, &run, now);
+            requests += 1;
+        }
+    }
+    assert_eq!(requests, 9);
+    assert_eq!(scheduler.submit_once(work("a499"), 10_000).unwrap_err().to_string(), "down");
+
+    scheduler.submit(work("a500"), Class::Caller, 10_000).unwrap();
+    let run = started(&mut scheduler, 10_000).remove(0);
+    scheduler.responded(run.id, None, 10_000);
+    scheduler.finish(run.id, &Ending::Token(&|_| true), 10_000);
+    assert_eq!(started(&mut scheduler, 10_000).len(), 1);
+}
+
+#[test]
+fn a_run_is_a_retry_after_a_failure_or_beside_an_overdue_run_for_its_token() {
+    let mut scheduler = scheduler(16, 100);
+    let mut start = |name, after: fn(&mut Scheduler<()>, &Run)| {
+        scheduler.submit(work(name), Class::Caller, 0).unwrap();
+        let run = started(&mut scheduler, 0).remove(0);
+        let is_retry = scheduler.is_retry(run.id, 0);
+        after(&mut scheduler, &run);
+        is_retry
+    };
+    assert_eq!(
+        ["a1", "a1", "a2"].map(|name| start(name, |all, run| fail(all, run, 0))),
+        [false, true, false]
+    );
+    let hang = |scheduler: &mut Scheduler<()>, run: &Run| {
+        scheduler.delayed(run.id, &Failure::unavailable("late"), 0);
+        scheduler.released(run.id, 0);
+    };
+    assert_eq!(["b1", "b1", "b2"].map(|name| start(name, hang)), [false, true, false]);
+}
+
+#[test]
+fn a_grant_gets_its_lanes_back_without_a_second_run_for_the_same_token() {
+    for first in 0..8 {
+        let mut scheduler = Scheduler::new(scheduler(16, 100).limits, [4].into_iter(), 1);
+        for n in first..40 {
+            scheduler.submit(work(&format!("a{n}")), Class::Caller, 0).unwrap();
+        }
+        for run in started(&mut scheduler, 0) {
+            scheduler.defer(run.id, Deferral::OneLane, 0);
+        }
+        let [only] = &started(&mut scheduler, 0)[..] else { panic!("one lane has one run") };
+        scheduler.use_all_lanes(0, 0);
+        let others = started(&mut scheduler, 0);
+        assert!(others.len() >= 2);
+        for other in &others {
+            assert!(other.ticket != only.ticket && other.request.lease_name() != only.request.lease_name());
+        }
+        scheduler.finish(only.id, &Ending::Token(&|_| true), 0);
+        assert_eq!(others.len() + started(&mut scheduler, 0).len(), 4);
+    }
 }

@@ -83,6 +83,9 @@ impl World {
         });
         let outcome = match claim.filter(|_| self.hears_of_commit()) {
             Some(Ok(lease)) => {
+                if !lease.risks_grant {
+                    self.replicas[n].scheduler.use_all_lanes(0, time);
+                }
                 running.lease = Some(lease);
                 let (connect, renewal) = (self.random.i64(1..60), millis(self.rules().renewal_interval()));
                 for (delay, step) in [

@@ -90,7 +90,6 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let rotation = [Rotation::Off, Rotation::KeepOld, Rotation::ExpireOld, Rotation::RevokeOnReuse]
             [seed as usize % 4];
-        // More lanes are safe only once it is known whether the app rotates.
         let is_known = random.bool();
         let app = AppHealth { has_rotated: is_known && rotation != Rotation::Off, ..Default::default() };
         Self {
@@ -103,7 +102,7 @@ impl World {
             gateway: Gateway::Works,
             grants: vec![indeed::Grant::default(); GRANTS],
             keep_alives_lost: 0,
-            lanes: if is_known && random.bool() { 4 } else { 1 },
+            lanes: if random.bool() { 4 } else { 1 },
             standby: None,
             server: 0,
             store_offset: 0,

@@ -14,6 +14,7 @@ macro_rules! with_and_without_rotation {
 }
 
 mod choice;
+mod concurrency;
 mod durability;
 mod failures;
 mod flight;
