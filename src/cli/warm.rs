@@ -44,7 +44,7 @@ pub async fn run(args: &Args, settings: &Settings) -> anyhow::Result<()> {
     let (admin, started) = (AdminClient::new(settings)?, Instant::now());
     // It shows only on a terminal.
     let bar = ProgressBar::new(0)
-        .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} tokens, {eta} left")?);
+        .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} tokens, {elapsed}")?);
     let wanted = json!({"grant": args.grant, "customer": args.customer});
     let progress = loop {
         let progress: WarmUpView =

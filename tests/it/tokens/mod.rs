@@ -15,6 +15,7 @@ macro_rules! with_and_without_rotation {
 
 mod choice;
 mod codings;
+mod concurrency;
 mod customers;
 mod durability;
 mod failover;
