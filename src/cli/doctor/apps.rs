@@ -74,7 +74,7 @@ impl Trial<'_> {
                 "`indeed-broker connect` or `grants refresh ID` tries the credentials for real.",
             ),
             Some(refusal) if refusal.kind != RefusalKind::InvalidGrant => self.refused(report, &refusal),
-            _ => report.ok(CHECK, format!("app {name}: Indeed accepts its client id and secret")),
+            _ => report.ok(CHECK, format!("app {name}: Indeed accepts its credentials")),
         }
     }
 
