@@ -6,8 +6,10 @@ use percent_encoding::percent_decode_str;
 pub fn split(url: &str) -> Result<Vec<(String, String)>, String> {
     let (_, rest) = url.split_once("://").ok_or("must start with postgres://")?;
     let (user_info, rest) = split_user(rest);
+    let rest = without_fragment(rest);
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
+    let database = database.trim_start_matches('/');
     let (user, password) = user_info.split_once(':').unwrap_or((user_info, ""));
     let (names, ports): (Vec<&str>, Vec<&str>) =
         hosts.split(',').map(split_port).collect::<Result<_, _>>()?;
@@ -28,7 +30,8 @@ pub fn split(url: &str) -> Result<Vec<(String, String)>, String> {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         let name = decode(name)?;
         // URL libraries write a space as `+`, which libpq would send to the server as it is.
-        let has_spaces = name.starts_with("options") || name == "application_name";
+        let has_spaces =
+            name.starts_with("options") || ["application_name", "dbname", "host", "user"].contains(&&*name);
         if name == "password" && value.contains('+') {
             parameters.push(("password_with_spaces".into(), decode(&value.replace('+', " "))?));
         }
@@ -38,6 +41,16 @@ pub fn split(url: &str) -> Result<Vec<(String, String)>, String> {
 }
 
 const ESCAPE: &str = "has an invalid host or port; percent-encode any symbols in the password";
+
+/// A `#` stays if it may be part of a password, or if what follows may ask for protection.
+fn without_fragment(rest: &str) -> &str {
+    let is_in_password =
+        |before: &str| before.rsplit(['?', '&']).next().is_some_and(|pair| pair.starts_with("password="));
+    match rest.split_once('#') {
+        Some((before, fragment)) if !is_in_password(before) && !fragment.contains(['=', '&', '@']) => before,
+        _ => rest,
+    }
+}
 
 /// A password may hold `@` or `?` unencoded, and so may a parameter's value.
 fn split_user(rest: &str) -> (&str, &str) {
@@ -76,6 +89,10 @@ mod tests {
             ("postgres://u:pw@/db?host=/dir", "user=u password=pw dbname=db host=/dir"),
             ("postgres://%2Fdir:1,[::1],b:3/d%20b", "host=/dir,::1,b port=1,,3 dbname=d b"),
             ("postgres://u:a@b?c#d:e@h", "user=u password=a@b?c#d:e host=h"),
+            ("postgres://h//db#note", "host=h dbname=db"),
+            ("postgres://h?dbname=a+b%2B#note", "host=h dbname=a b+"),
+            ("postgres://h?password=a#b", "host=h password=a#b"),
+            ("postgres://h/db#a?sslmode=require", "host=h dbname=db#a sslmode=require"),
             ("postgres://h:1/a@b?user=u", "host=h port=1 dbname=a@b user=u"),
             ("postgres://h?user=a@b&options=-c+x%3D1&&flag", "host=h user=a@b options=-c x=1 flag="),
         ] {
